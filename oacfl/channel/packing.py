@@ -1,15 +1,13 @@
 """Symbols as a little-endian stream of ceil(log2 Q) bits each. Eight fill whole bytes."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from oacfl.core.quantiser import Symbols
 
-_WORDS = 1 << 14  # of eight symbols each, few enough to stay in the cache
-_UPPER = (
-    (1, np.uint64(0xFF00FF00FF00FF00)),
-    (2, np.uint64(0xFFFF0000FFFF0000)),
-    (4, np.uint64(0xFFFFFFFF00000000)),
-)
+_WORDS = 1 << 15  # of eight symbols each, few enough to stay in the cache
 
 
 def bits_per_symbol(levels: int) -> int:
@@ -28,18 +26,25 @@ def pack(symbols: Symbols, levels: int) -> bytes:
     """
     bits = bits_per_symbol(levels)
     stream = np.empty(((len(symbols) + 7) // 8, bits), np.uint8)
-    kept, moved = np.empty((2, min(len(stream), _WORDS)), "<u8")
+    kept = np.empty(min(len(stream), _WORDS), "<u8")
     for first in range(0, len(stream), _WORDS):
         out, part = stream[first : first + _WORDS], symbols[8 * first : 8 * (first + _WORDS)]
-        words, upper = kept[: len(out)], moved[: len(out)]
+        words = kept[: len(out)]
         words[-1] = 0
         words.view(np.uint8)[: len(part)] = part
         # Within each word, close the gaps between neighbouring bytes, then pairs, then halves.
-        for count, mask in _UPPER:
-            np.bitwise_and(words, mask, out=upper)
-            words ^= upper
-            upper >>= np.uint64(count * (8 - bits))
-            words |= upper
+        for count in 1, 2, 4:
+            _close_gaps(words.view(f"<u{2 * count}"), count * bits)
         for byte in range(bits):
             out[:, byte] = words.view(np.uint8)[byte::8]
     return stream.reshape(-1)[: packed_size(len(symbols), levels)].tobytes()
+
+
+def _close_gaps(words: NDArray[Any], width: int) -> None:
+    """Each half of a word holds a field of `width` bits. Move the upper one next to the lower."""
+    half, number = 4 * words.itemsize, words.dtype.type
+    if 2 * width <= half:  # one product puts both fields into the upper half
+        words *= number((1 << half) + (1 << width))
+        words >>= number(half)
+    else:
+        words -= (words >> number(half)) * number((1 << half) - (1 << width))

@@ -67,13 +67,13 @@ def encode(
     writer, changed = _Writer(plan, node, residuals), {}
     own = {spec.name: spec for spec in layout}
     for name, spec in planned.items():
-        update = None
+        update, peak = None, 0.0
         if name in own and own[name].shape == spec.shape:
-            update = _update(spec, returned[name], sent)
+            update, peak = _update(spec, returned[name], sent)
             changed[name] = update is not None
-        writer.write(spec, update)
+        writer.write(spec, update, peak)
     for name in own.keys() - changed.keys():
-        changed[name] = _update(own[name], returned[name], sent) is not None
+        changed[name] = _update(own[name], returned[name], sent)[0] is not None
     header = Header(
         layout,
         np.array([changed[name] for name in own], bool),
@@ -91,12 +91,14 @@ def reference_of(spec: ArraySpec, sent: Arrays) -> NDArray[Any]:
     return source.astype(spec.dtype, copy=False)
 
 
-def _update(spec: ArraySpec, values: NDArray[Any], sent: Arrays) -> NDArray[Any] | None:
-    """Flat, and None if it is zero."""
+def _update(
+    spec: ArraySpec, values: NDArray[Any], sent: Arrays
+) -> tuple[NDArray[Any] | None, float]:
+    """Flat, and None if it is zero; and its peak."""
     update, peak = arrays.difference_and_peak(values, reference_of(spec, sent))
     if not np.isfinite(peak):
         raise ValueError(f"array {spec.name!r} holds NaN or infinity")
-    return update if peak else None
+    return update if peak else None, peak
 
 
 class _Writer:
@@ -122,15 +124,13 @@ class _Writer:
         self._seed = [plan.seed, plan.round, plan.attempt, 0 if shared else 1 + node.identity]
         self._rng = np.random.Generator(np.random.SFC64(self._seed))
 
-    def write(self, spec: ArraySpec, update: NDArray[Any] | None) -> None:
+    def write(self, spec: ArraySpec, update: NDArray[Any] | None, peak: float) -> None:
         streams, plan = self._streams.get(spec.name), self._plan
         if not streams:
             return
-        if (
-            update is None
-        ):  # its residual waits, so that an array that nobody changed stays as it is
+        if update is None:  # its residual waits, so that an array that nobody changed stays so
             for stream, ladder, vote, entry in streams:
-                self._write(stream, ladder, vote, entry, np.zeros(stream.size, np.float32))
+                self._write(stream, ladder, vote, entry, np.zeros(stream.size, np.float32), 0.0)
             return
         basis = plan.bases.get(spec.name)
         feedback = self._feedback
@@ -143,7 +143,10 @@ class _Writer:
             parts = dict(self._compression.sketch(total, spec.shape, basis))
         for stream, ladder, vote, entry in streams:
             values = parts[stream.part]
-            symbols = self._write(stream, ladder, vote, entry, values, None if basis else update)
+            threshold = (
+                self._threshold(stream, values) if basis else self._threshold(stream, update, peak)
+            )
+            symbols = self._write(stream, ladder, vote, entry, values, threshold)
             if symbols is None or not (feedback or basis):
                 continue
             # A sketch always gets back what was clipped. Under feedback, so is what was rounded.
@@ -178,6 +181,16 @@ class _Writer:
         rebuilt = self._compression.rebuild(delivered, spec.shape, basis)
         return np.asarray(np.subtract(total, rebuilt, out=rebuilt))
 
+    def _threshold(self, stream: Stream, values: NDArray[Any], peak: float | None = None) -> float:
+        """The range that this node votes for."""
+        if self._plan.crest:
+            return self._plan.crest * votes.rms(values)
+        # Feedback takes back what rounding loses, but not what is clipped in every round.
+        levels = max(self._levels, 7) if self._feedback else self._levels
+        order = 6 if self._plan.rule.covers_all else 4
+        threshold = votes.clipping_threshold(values, levels, order, peak)
+        return threshold * _COARSE_SKETCH if stream.part and self._levels <= 3 else threshold
+
     def _write(
         self,
         stream: Stream,
@@ -185,18 +198,9 @@ class _Writer:
         vote: int,
         entry: int,
         values: NDArray[Any],
-        voted_on: NDArray[Any] | None = None,
+        threshold: float,
     ) -> Symbols | None:
         plan, rule = self._plan, self._plan.rule
-        voted_on = values if voted_on is None else voted_on
-        if plan.crest:
-            threshold = plan.crest * votes.rms(voted_on)
-        else:
-            # Feedback takes back what rounding loses, but not what is clipped in every round.
-            levels = max(self._levels, 7) if self._feedback else self._levels
-            threshold = votes.clipping_threshold(voted_on, levels, 6 if rule.covers_all else 4)
-            if stream.part and self._levels <= 3:
-                threshold *= _COARSE_SKETCH
         ballot = ladder.vote(threshold * (self._weight if rule.covers_all else 1))
         top = plan.levels - 1 if plan.vote_levels == 2 else 1
         self.symbols[vote : vote + ladder.length] = ballot * top

@@ -31,17 +31,19 @@ _NEAR = (1 / 16, 8.0)  # the ends of the near ladder, in multiples of the presen
 _SPANS = MOST_LEVELS - 1  # a ladder is this many times as long as a node's run at 8 levels
 
 
-def clipping_threshold(values: NDArray[Any], levels: int, order: int = 6) -> float:
+def clipping_threshold(
+    values: NDArray[Any], levels: int, order: int = 6, peak: float | None = None
+) -> float:
     """The range that suits `values` (M,): a multiple of (sum |u|^order / sum u^2)^(1/(order - 2)).
 
     With 7 levels that is 2.7 standard deviations of Gaussian entries, and never more than the
     peak. At order 6, clipping there shortens an update of any shape by less than 2.5 %. Order 4
-    gives a lone outlier less say. More levels afford a wider range.
+    gives a lone outlier less say. More levels afford a wider range. A known `peak` saves a pass.
 
     >>> clipping_threshold(np.array([0.0, -3.0, 0.0, 3.0]), levels=7)
     3.0
     """
-    peak, squares, powers = _moments(values, order)
+    peak, squares, powers = _moments(values, order, peak)
     if peak == 0:
         return 0.0
     factor = {4: 1.54, 6: 1.35}[order] * ((levels - 1) / 6) ** (1 / 6)
@@ -49,22 +51,29 @@ def clipping_threshold(values: NDArray[Any], levels: int, order: int = 6) -> flo
 
 
 def rms(values: NDArray[Any]) -> float:
-    peak, squares, _ = _moments(values, 4)
+    peak, squares, _ = _moments(values, 4, None)
     return peak * math.sqrt(squares / max(len(values), 1))
 
 
-def _moments(values: NDArray[Any], order: int) -> tuple[float, float, float]:
+def _moments(values: NDArray[Any], order: int, peak: float | None) -> tuple[float, float, float]:
     """The peak, and the sums of the second and the `order`th power of the values over the peak."""
-    peak = arrays.peak(values)
+    peak = arrays.peak(values) if peak is None else peak
+    if not peak:
+        return 0.0, 0.0, 0.0
+    # As large as the powers allow, since those of small entries are denormal, which is slow.
+    scale = values.dtype.type(min(2.0**17 / peak, float(np.finfo(values.dtype).max)))
+    first, higher = np.empty((2, min(len(values), CHUNK)), np.float32)
     squares = powers = 0.0
-    for start in range(0, len(values) if peak else 0, CHUNK):
-        second = values[start : start + CHUNK] / values.dtype.type(peak)
-        second *= second
-        second += 1e-12  # or its powers would be denormal, which is slow
-        higher = second * second if order == 6 else second
-        squares += float(np.einsum("i->", second))
-        powers += float(np.einsum("i,i->", higher, second))
-    return peak, squares, powers
+    for start in range(0, len(values), CHUNK):
+        part = values[start : start + CHUNK]
+        scaled = np.multiply(part, scale, out=first[: len(part)])
+        root = np.square(scaled, out=higher[: len(part)])
+        if order == 6:
+            root *= scaled
+        squares += float(scaled @ scaled)
+        powers += float(root @ root)
+    top = peak * float(scale)
+    return peak, squares / top**2, powers / top**order
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 Symbols = NDArray[np.uint8]
 
-CHUNK = 1 << 15  # entries that stay in the cache through several NumPy passes
+CHUNK = 1 << 17  # entries that stay in the cache through several NumPy passes
 _STEP = 1 << 16  # the distance between two levels, in fixed point
 
 
@@ -36,16 +36,24 @@ def quantise(
     symbols = np.empty(len(values), np.uint8)
     centre, shift = (levels - 1) * _STEP // 2, np.uint16(int(offset * _STEP) % _STEP)
     scale = values.dtype.type(centre / limit) if values.dtype.kind == "f" else centre / limit
-    for start in range(0, len(values), CHUNK):
-        with np.errstate(over="ignore"):
-            scaled = values[start : start + CHUNK] * scale
-        position = scaled.clip(-centre, centre, out=scaled).astype(np.int32)
-        dither = rng.bit_generator.random_raw((len(position) + 3) // 4).view(np.uint16)
-        dither += shift
-        position += dither[: len(position)]
-        position += centre
-        position >>= 16
-        symbols[start : start + CHUNK] = position
+    size, kind = min(len(values), CHUNK), np.result_type(values, scale).type
+    floats, integers = np.empty(size, kind), np.empty(size, np.int32)
+    low, high, (steps, rest) = kind(-centre), kind(centre), divmod(centre, _STEP)
+    with np.errstate(over="ignore"):
+        for start in range(0, len(values), CHUNK):
+            part = values[start : start + CHUNK]
+            scaled, position = floats[: len(part)], integers[: len(part)]
+            np.multiply(part, scale, out=scaled)
+            position[:] = scaled.clip(low, high, out=scaled)
+            dither = rng.bit_generator.random_raw((len(part) + 3) // 4).view(np.uint16)
+            if shift:
+                dither += shift
+            position += dither[: len(part)]
+            if rest:
+                position += rest
+            position >>= 16
+            symbols[start : start + CHUNK] = position
+    symbols += np.uint8(steps)  # which wraps the negative positions around
     return symbols
 
 

@@ -73,7 +73,7 @@ class MessageExchanges(Exchanges[Message]):
             raise ValueError(wire.NO_MOD if content.array_records else "its reply holds no arrays")
         if not isinstance(header, ConfigRecord) or not isinstance(record, ArrayRecord):
             raise ValueError("malformed payload: a record is missing")
-        others = [key for key in content.array_records if key != wire.PAYLOAD]
+        others = [key for key in wire.records_of(content, ArrayRecord) if key != wire.PAYLOAD]
         return Parts(
             record.get("payload"), header, wire.example_count(content, self.weight_key), others
         )
@@ -82,7 +82,7 @@ class MessageExchanges(Exchanges[Message]):
         read: dict[tuple[int, ...], Arrays] = {}
         sent = {}
         for node, message in self.messages.items():
-            key = tuple(map(id, message.content.array_records.values()))
+            key = tuple(map(id, wire.records_of(message.content, ArrayRecord).values()))
             if key not in read:
                 read[key] = wire.sent_arrays(message.content, self.record_key)[1]
             sent[node] = read[key]
@@ -166,9 +166,10 @@ def _holding(reply: Message, aggregate: StoredAggregate) -> Message:
 
 def _holds(reply: Message, aggregate: StoredAggregate, weight_key: str) -> bool:
     """Whether the strategy has left the aggregate in this reply as it was."""
-    record = next(iter(reply.content.array_records.values()), ArrayRecord())
+    record = next(iter(wire.records_of(reply.content, ArrayRecord).values()), None)
     return (
-        wire.example_count(reply.content, weight_key) is not None
+        record is not None
+        and wire.example_count(reply.content, weight_key) is not None
         and record.keys() == aggregate.arrays.keys()
         and all(array.data is aggregate.arrays[name].data for name, array in record.items())
     )
@@ -176,9 +177,15 @@ def _holds(reply: Message, aggregate: StoredAggregate, weight_key: str) -> bool:
 
 def _comparable(replies: Sequence[Message], weight_key: str) -> list[RecordDict]:
     """The clients' records, less any metric that some lack or give in another length."""
-    contents = [RecordDict(dict(reply.content)) for reply in replies]
-    metrics = [next(i for i in c.metric_records.items() if weight_key in i[1]) for c in contents]
-    shared = set.intersection(*({(k, np.shape(v)) for k, v in m.items()} for _, m in metrics))
-    for content, (key, record) in zip(contents, metrics, strict=True):
-        content[key] = MetricRecord({k: v for k, v in record.items() if (k, np.shape(v)) in shared})
+    contents = [reply.content for reply in replies]
+    metrics = [
+        next(i for i in wire.records_of(content, MetricRecord).items() if weight_key in i[1])
+        for content in contents
+    ]
+    kinds = [{(k, np.shape(v)) for k, v in record.items()} for _, record in metrics]
+    shared = set.intersection(*kinds)
+    for index, (key, record) in enumerate(metrics):
+        if kinds[index] != shared:
+            kept = MetricRecord({k: v for k, v in record.items() if (k, np.shape(v)) in shared})
+            contents[index] = RecordDict({**contents[index], key: kept})
     return contents

@@ -101,7 +101,7 @@ def _train(
 def _has_nothing_to_send(content: RecordDict) -> bool:
     """Whether the reply holds no arrays, or a legacy client's status says that it failed."""
     failed = _FIT_STATUS in content and content.config_records[_FIT_STATUS]["code"]
-    return bool(failed or not content.array_records)
+    return bool(failed or not wire.records_of(content, ArrayRecord))
 
 
 def _remember(state: RecordDict, request: Request, content: RecordDict) -> None:
@@ -124,8 +124,8 @@ def _transmit(request: Request, content: RecordDict, sent: Arrays, context: Cont
     """The reply's records, with the payload in place of the model."""
     key, plan, state = wire.model_key(content, request.record_key), request.plan, context.state
     assert key is not None
-    returned = wire.read_arrays(content.array_records[key])
-    before = wire.read_arrays(state.array_records.get(_RESIDUAL_BEFORE, {}))
+    returned = wire.read_arrays(wire.records_of(content, ArrayRecord)[key])
+    before = wire.read_arrays(wire.records_of(state, ArrayRecord).get(_RESIDUAL_BEFORE, {}))
     residuals = Residuals(before, _Stored(state, RESIDUAL_STATE), _Stored(state, _ERRORS))
     symbols, header = encode(plan, returned, sent, _node(request, content, context), residuals)
     payload = load_sender(request.sender)(request.transmission(), symbols, context.node_config)
@@ -162,7 +162,7 @@ class _Stored(MutableMapping[str, NDArray[Any]]):
 
     @property
     def _record(self) -> ArrayRecord:
-        return self._state.array_records.get(self._key, ArrayRecord())
+        return wire.records_of(self._state, ArrayRecord).get(self._key, ArrayRecord())
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         return view(self._record[name])

@@ -11,10 +11,10 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from flwr.app import Array, RecordDict
+from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 
 from oacfl.channel.uplink import Transmission
 from oacfl.codec.arrays import Arrays, is_real
@@ -23,6 +23,8 @@ from oacfl.codec.plan import Header, Plan, Stream
 from oacfl.codec.rules import Rule
 from oacfl.core.constellation import Constellation
 from oacfl.flower.storage import view
+
+Record = TypeVar("Record")
 
 WIRE_VERSION = 2
 PAYLOAD, HEADER = "oac-payload", "oac-header"
@@ -145,9 +147,14 @@ def read_payload(array: Array | None) -> bytes:
     return payload.tobytes()
 
 
+def records_of(content: RecordDict, kind: type[Record]) -> dict[str, Record]:
+    """As `content.array_records` and its like, which take ten times as long."""
+    return {key: record for key, record in content.items() if isinstance(record, kind)}
+
+
 def model_key(content: RecordDict, preferred: str) -> str | None:
     """Which of a message's ArrayRecords is the model: the one of that name, or else the largest."""
-    records = content.array_records
+    records = records_of(content, ArrayRecord)
     if preferred in records:
         return preferred
     return max(
@@ -173,9 +180,10 @@ def sent_arrays(content: RecordDict, preferred: str) -> tuple[Arrays, Arrays]:
     The second also has the arrays of the other records, as "record/name".
     """
     key = model_key(content, preferred)
-    model = {} if key is None else read_arrays(content.array_records[key])
+    records = records_of(content, ArrayRecord)
+    model = {} if key is None else read_arrays(records[key])
     everything = dict(model)
-    for other, record in content.array_records.items():
+    for other, record in records.items():
         for name, array in record.items() if other != key else ():
             if array.stype == "numpy.ndarray":
                 everything.setdefault(f"{other}/{name}", view(array))
@@ -184,7 +192,8 @@ def sent_arrays(content: RecordDict, preferred: str) -> tuple[Arrays, Arrays]:
 
 def example_count(content: RecordDict, key: str) -> Any:
     """The entry `key` of whichever MetricRecord has it, or None."""
-    return next((record[key] for record in content.metric_records.values() if key in record), None)
+    records = records_of(content, MetricRecord).values()
+    return next((record[key] for record in records if key in record), None)
 
 
 def check_count(count: object, key: str) -> float:
