@@ -1,6 +1,5 @@
-"""Kernels of the simulated air: unpack the nodes' symbols and add up their signals."""
+"""Kernels of the simulated air: add up the nodes' signals, and compare histograms."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,57 +8,12 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from oacfl.channel.packing import bits_per_symbol
+from oacfl.core import lanes
 from oacfl.core.histograms import Histograms
 from oacfl.core.jit import inlined, kernel
 from oacfl.core.quantiser import Symbols
 
 _ROWS = 128  # rows whose sums stay in the first-level cache
-
-
-def unpack(payloads: Sequence[bytes], levels: int, start: int, stop: int) -> Symbols:
-    """Symbols start..stop of every payload, shape (K, M). `start` is a multiple of eight."""
-    bits, groups = bits_per_symbol(levels), (stop - start + 7) // 8
-    first, size = start // 8 * bits, groups * bits
-    words = np.empty((len(payloads), groups), np.uint64)
-    for payload, row in zip(payloads, words, strict=True):
-        # The kernel reads eight bytes at a time, from any offset, so it needs some to spare.
-        if first + size + 8 <= len(payload):
-            _spread(np.frombuffer(payload, np.uint8, size + 8, first), bits, row)
-        else:
-            padded = bytes(payload[first : first + size]).ljust(size + 8, b"\0")
-            _spread(np.frombuffer(padded, np.uint8), bits, row)
-    symbols = words.view(np.uint8)
-    return symbols if 8 * groups == stop - start else symbols[:, : stop - start].copy()
-
-
-@intrinsic
-def _word_at(typing_context: Any, stream: Any, place: Any) -> Any:
-    """The eight bytes from `place` on, wherever that lies."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(64).as_pointer())
-        return builder.load(pointer, align=1)
-
-    return types.uint64(stream, types.int64), generate
-
-
-@kernel
-def _spread(stream: NDArray[np.uint8], bits: int, words: NDArray[np.uint64]) -> None:
-    """Give each `bits`-wide field of the stream a byte of its own in `words`."""
-    one, width = np.uint64(1), np.uint64(bits)
-    two, four = width + width, np.uint64(4 * bits)
-    halves = (one << four) - one
-    quarters = ((one << two) - one) * np.uint64(0x0000000100000001)
-    eighths = ((one << width) - one) * np.uint64(0x0001000100010001)
-    for i in range(len(words)):
-        words[i] = _word_at(stream, i * bits)
-    for i in range(len(words)):
-        word = words[i]
-        word = (word & halves) | (((word >> four) & halves) << np.uint64(32))
-        word = (word & quarters) | (((word >> two) & quarters) << np.uint64(16))
-        words[i] = (word & eighths) | (((word >> width) & eighths) << np.uint64(8))
 
 
 @kernel
@@ -156,34 +110,29 @@ def _add_triple(typing_context: Any, sums: Any, place: Any, re: Any, im: Any) ->
     return types.void(sums, types.uint64, types.float32, types.float32), generate
 
 
-@inlined
-def _mark_differences(ours: Histograms, theirs: Histograms, levels: int, marks: Histograms) -> None:
-    for row in range(len(marks)):
-        difference = np.int32(0)
-        for level in range(levels):
-            i = np.uint64(row * levels + level)
-            difference = np.int32(difference | np.int32(np.int32(ours[i]) ^ np.int32(theirs[i])))
-        marks[row] = difference
-
-
 @kernel
-def differing_rows(first: Histograms, second: Histograms) -> NDArray[np.int64]:
-    """The indices of the rows in which two arrays (M, Q) differ."""
-    rows, marks, found = np.empty(len(first), np.int64), np.empty(_ROWS, np.int32), 0
-    levels, ours, theirs = first.shape[1], first.reshape(-1), second.reshape(-1)
+def differing_rows(first: NDArray[Any], second: NDArray[Any]) -> NDArray[np.int64]:
+    """The indices of the rows in which two arrays of counts (M, Q) differ."""
+    rows, found, levels = np.empty(len(first), np.int64), 0, first.shape[1]
+    if levels == 8:
+        for row in range(len(first)):
+            rows[found] = row
+            found += lanes.is_any(lanes.load(first, 8 * row) ^ lanes.load(second, 8 * row))
+        return rows[:found]
+    ours, theirs = first.reshape(-1), second.reshape(-1)
     for start in range(0, len(first), _ROWS):
         count = min(_ROWS, len(first) - start)
-        a = ours[start * levels : (start + count) * levels]
-        b = theirs[start * levels : (start + count) * levels]
-        difference = np.int32(0)
-        for i in range(len(a)):
-            difference = np.int32(difference | np.int32(np.int32(a[i]) ^ np.int32(b[i])))
-        if difference:
-            if levels == 8:
-                _mark_differences(a, b, 8, marks[:count])
-            else:
-                _mark_differences(a, b, levels, marks[:count])
-            for row in range(count):
-                rows[found] = start + row
-                found += marks[row] != 0
+        if _differ(ours, theirs, start * levels, count * levels):
+            for row in range(start, start + count):
+                rows[found] = row
+                found += _differ(ours, theirs, row * levels, levels)
     return rows[:found]
+
+
+@inlined
+def _differ(ours: Histograms, theirs: Histograms, start: int, count: int) -> bool:
+    difference = np.int32(0)
+    for offset in range(count):
+        i = np.uint64(start + offset)
+        difference = np.int32(difference | np.int32(np.int32(ours[i]) ^ np.int32(theirs[i])))
+    return bool(difference)

@@ -89,13 +89,13 @@ class Auditor:
     """The `Audit` of a simulated block.
 
     Attributes:
-        truth: What a perfect detector would have found, with a row for each symbol.
+        truth: Gives what a perfect detector would have found, with a row for each symbol.
         senders: How many nodes sent in each burst.
     """
 
     diagnostics: Diagnostics
     scheme: Scheme
-    truth: Detected
+    truth: Callable[[], Detected]
     senders: NDArray[np.intp]
     burst_length: int
 
@@ -106,4 +106,6 @@ class Auditor:
             senders = self.senders[rows // self.burst_length]
             return self.scheme.evaluate(function, detected, alphabet, senders)
 
-        return self.diagnostics.record(self.truth, first, histograms, functions, alphabet, evaluate)
+        return self.diagnostics.record(
+            self.truth(), first, histograms, functions, alphabet, evaluate
+        )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -110,7 +111,7 @@ class _Total:
             self.detected[ours] += detected[theirs]
             self.received[ours] += block.received[theirs]
             if isinstance(block.audit, Auditor):
-                self.truth[ours] += block.audit.truth[theirs]
+                self.truth[ours] += block.audit.truth()[theirs]
         blocks = [block for block, _ in heard]
         starts = np.concatenate(
             [b.start + b.burst_length * np.arange(len(b.active)) for b in blocks]
@@ -140,7 +141,7 @@ class _Total:
             rows, senders = slice(start - self.start, stop - self.start), active[first:last]
             audit = self.auditor and replace(
                 self.auditor,
-                truth=self.truth[rows],
+                truth=partial(self.truth.__getitem__, rows),
                 senders=senders.sum(axis=1),
                 burst_length=length,
             )

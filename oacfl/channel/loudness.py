@@ -58,12 +58,11 @@ def far_stretches(block: Block, scheme: Scheme, votes: int, *, hint: bool = Fals
         return np.maximum.reduceat(per_burst, np.arange(0, len(per_burst), step))[bursts]
 
     if isinstance(scheme, NonCoherent):
-        senders = widest(block.active.sum(axis=1))
+        senders = widest(block.senders)
         stretches, far = _too_energetic(block, scheme, stretches, senders, votes, hint)
     else:
-        outputs = _filter_outputs(block, scheme)
         most, drift, leak = map(widest, _allowances(block, scheme, hint))
-        far = _too_deep(outputs, stretches, bursts, -most / outputs.shape[1], drift, hint)
+        far = _too_deep(block, scheme, stretches, bursts, most, drift, hint)
         if scheme.constellation.digits == 2:
             floors = -most / scheme.levels - leak
             far |= _digit_too_deep(block, scheme, stretches, floors, hint)
@@ -71,18 +70,23 @@ def far_stretches(block: Block, scheme: Scheme, votes: int, *, hint: bool = Fals
 
 
 def _too_deep(
-    outputs: NDArray[np.float32],
+    block: Block,
+    scheme: Scheme,
     stretches: NDArray[Any],
     bursts: NDArray[Any],
-    floors: NDArray[Any],
+    amplitudes: NDArray[Any],
     drifts: NDArray[Any],
     hint: bool,
 ) -> NDArray[np.bool_]:
     """Whether a column's mean, or the entries as a whole, lie deeper than noise explains."""
     from oacfl.core.excess import stretch_sums
 
-    width, rows = outputs.shape[1], stretches[:, 1] - stretches[:, 0]
-    spread, depth, squares = stretch_sums(outputs, stretches, floors, drifts)
+    width, rows = scheme.constellation.dimensions, stretches[:, 1] - stretches[:, 0]
+    limits = stretches, -amplitudes / width, drifts
+    if shortcut := untouched(block):
+        spread, depth, squares = shortcut.stretch_sums(*limits)
+    else:
+        spread, depth, squares = stretch_sums(_filter_outputs(block, scheme), *limits)
     variance, entries = spread[bursts] / width + 1e-8, rows * width
     sizes, kinds = np.unique(rows[bursts], return_inverse=True)
     student, inflation, sigmas = np.array([_limits(int(n), width, hint) for n in sizes])[kinds].T
@@ -152,23 +156,25 @@ def _filter_outputs(block: Block, scheme: Scheme) -> NDArray[np.float32]:
 def _allowances(block: Block, scheme: Scheme, hint: bool) -> tuple[NDArray[Any], ...]:
     """For each honest burst, the most that the amplitudes add up to, that the mean of a row's total
     drifts, and that leaks from one digit into the other."""
-    senders = block.active.sum(axis=1)
+    from oacfl.core.excess import gain_sums
+
+    senders = block.senders
     if block.gains is None:
         leak = (scheme.constellation.digits - 1) * (1 + senders / 4)
         return senders + (0.0 if hint else 2 + np.sqrt(senders)), 2 * leak, leak
-    gains = np.where(block.active, block.gains, 0)
-    along, across = gains.real, abs(gains.imag) * (scheme.constellation.digits - 1)
-    total = along.sum(axis=1)
+    gains = np.ascontiguousarray(block.gains, np.complex128)
+    total, turning, turned, backwards, squares = gain_sums(
+        gains, np.ascontiguousarray(block.active, bool), scheme.constellation.digits - 1
+    )
     # A phase error so large that a node counts against its own dimension deepens the floor.
-    backwards = np.maximum(across - along, 0).sum(axis=1) * scheme.constellation.dimensions
+    backwards *= scheme.constellation.dimensions
     # The gains' scatter includes the errors of their measurement, and so bounds that of their sum.
-    squares = np.square(along - block.active).sum(axis=1)
     if len(squares) >= _POOLED:  # the typical scatter, which one stray gain does not widen
-        squares = senders * np.median(squares / np.maximum(senders, 1))
+        ranked = np.sort(squares / np.maximum(senders, 1))
+        squares = senders * (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
     scatter = np.sqrt(squares)
     slack = 0.1 if hint else 0.4 + 0.02 * senders + 3 * scatter
-    turning = across.sum(axis=1)
-    leak = (turning + abs(gains.imag.sum(axis=1))) / 2 + slack / 8
+    leak = (turning + abs(turned)) / 2 + slack / 8
     return np.maximum(total, senders) + backwards + slack, turning + slack, leak
 
 

@@ -9,11 +9,14 @@ series in place of the logarithm, sine and cosine, so that every loop vectorises
 import numpy as np
 from numpy.typing import NDArray
 
+from oacfl.core import lanes
 from oacfl.core.jit import inlined, kernel
+from oacfl.core.lanes import WIDTH, Lanes, load, store, to_float
 
-_f, _u = np.float32, np.uint32
+_f = np.float32
 _PAIRS = 256
-_LANES = 2 * _PAIRS
+#: The normals that are drawn together, each from a generator of its own.
+TILE = 2 * _PAIRS
 _ROOT_HALF = np.int32(_f(0.5**0.5).view(np.int32))
 _LOG_2 = _f(np.log(2))
 _LOG = (_f(2), _f(2 / 3), _f(2 / 5), _f(2 / 7))
@@ -23,48 +26,58 @@ _COSINE = (_f(1), _f(-1 / 2), _f(1 / 24), _f(-1 / 720 + (np.pi / 4) ** 2 / 40320
 
 def fill_normal(out: NDArray[np.float32], deviation: float, rng: np.random.Generator) -> None:
     """Fill `out`, which is flat, with independent zero-mean normals."""
-    _fill(out, deviation, rng.integers(1 << 32, size=3 * _LANES, dtype=np.uint32))
+    fill_from(draw_state(rng), 0, deviation, out)
+
+
+def draw_state(rng: np.random.Generator) -> NDArray[np.uint32]:
+    return rng.integers(1 << 32, size=3 * TILE, dtype=np.uint32)
 
 
 @inlined
-def _cubic(c: tuple[np.float32, ...], x: np.float32) -> np.float32:
+def _cubic(c: tuple[np.float32, ...], x: Lanes) -> Lanes:
     return (c[0] + c[1] * x) + (c[2] + c[3] * x) * (x * x)
 
 
+@inlined
+def _draw(state: NDArray[np.uint32], i: int, counter: int) -> Lanes:
+    """The next 32 bits of generators i to i + 7."""
+    a, b, c = load(state, i), load(state, TILE + i), load(state, 2 * TILE + i)
+    draw = a + b + counter
+    store(state, i, b ^ (b >> 9))
+    store(state, TILE + i, c + (c << 3))
+    store(state, 2 * TILE + i, ((c << 21) | (c >> 11)) + draw)
+    return lanes.as_int(draw)
+
+
 @kernel
-def _fill(out: NDArray[np.float32], deviation: float, state: NDArray[np.uint32]) -> None:
-    draws, tile = np.empty(_LANES, np.int32), np.empty(_LANES, np.float32)
-    factor = _f(-2 * deviation * deviation)
+def fill_from(
+    state: NDArray[np.uint32], tiles: int, deviation: float, out: NDArray[np.float32]
+) -> None:
+    """Go on from a `state` that has given so many whole `tiles`, and advance it."""
+    last, factor = np.empty(TILE, np.float32), _f(-2 * deviation * deviation)
     # The steps are separate loops because one long chain of dependent operations stalls the core.
-    for first in range(0, len(out), _LANES):
-        counter = _u(first // _LANES)
-        for i in range(_LANES):
-            a, b, c = state[i], state[_LANES + i], state[2 * _LANES + i]
-            draw = _u(a + b + counter)
-            state[i] = b ^ (b >> _u(9))
-            state[_LANES + i] = c + (c << _u(3))
-            state[2 * _LANES + i] = ((c << _u(21)) | (c >> _u(11))) + draw
-            draws[i] = draw
-        for i in range(_PAIRS):
-            uniform = (_f(np.int32(draws[i] & 0x7FFFFFFF)) + _f(0.5)) * _f(2.0**-31)
+    for counter, first in enumerate(range(0, len(out), TILE), tiles):
+        tile = out[first:] if first + TILE <= len(out) else last
+        for i in range(0, _PAIRS, WIDTH):
+            uniform = (to_float(_draw(state, i, counter) & 0x7FFFFFFF) + 0.5) * 2.0**-31
             # uniform = mantissa 2^exponent, with the mantissa between sqrt(1/2) and sqrt(2)
-            bits = _f(uniform).view(np.int32)
-            exponent = np.int32(np.int32(bits - _ROOT_HALF) >> 23)
-            mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
-            tile[i] = (mantissa - _f(1)) / (mantissa + _f(1))
-            tile[_PAIRS + i] = _f(exponent) * _LOG_2
-        for i in range(_PAIRS):
-            logarithm = tile[_PAIRS + i] + tile[i] * _cubic(_LOG, tile[i] * tile[i])
-            tile[i] = np.sqrt(factor * logarithm)
-        for i in range(_PAIRS):
+            exponent = (lanes.as_int(uniform) - _ROOT_HALF) >> 23
+            mantissa = lanes.as_float(lanes.as_int(uniform) - (exponent << 23))
+            store(tile, i, (mantissa - 1) / (mantissa + 1))
+            store(tile, _PAIRS + i, to_float(exponent) * _LOG_2)
+        for i in range(0, _PAIRS, WIDTH):
+            ratio = load(tile, i)
+            logarithm = load(tile, _PAIRS + i) + ratio * _cubic(_LOG, ratio * ratio)
+            store(tile, i, lanes.sqrt(factor * logarithm))
+        for i in range(0, _PAIRS, WIDTH):
             # An angle within 45 degrees of zero; two spare bits turn it into any quadrant.
-            bits = draws[_PAIRS + i]
-            angle = _f(bits) * _f(np.pi / 4 * 2.0**-31)
-            radius = -tile[i] if bits & 1 else tile[i]
+            bits = _draw(state, _PAIRS + i, counter)
+            angle = to_float(bits) * (np.pi / 4 * 2.0**-31)
+            radius = lanes.as_float(lanes.as_int(load(tile, i)) ^ (bits << 31))
             across = radius * angle * _cubic(_SINE, angle * angle)
             along = radius * _cubic(_COSINE, angle * angle)
-            tile[i] = across if bits & 2 else along
-            tile[_PAIRS + i] = along if bits & 2 else across
-        part = out[first : first + _LANES]
-        for i in range(len(part)):
-            part[i] = tile[i]
+            store(tile, i, lanes.where(bits << 30, across, along))
+            store(tile, _PAIRS + i, lanes.where(bits << 30, along, across))
+    whole = len(out) // TILE * TILE
+    for i in range(whole, len(out)):
+        out[i] = last[i - whole]

@@ -96,6 +96,7 @@ class Receiver:
         consume: Callable[[Block, Detected], T],
         *,
         guard: bool = False,
+        narrow: bool = False,
     ) -> list[T]:
         """Run a transmission and return `consume(block, detected)` for each block.
 
@@ -106,6 +107,8 @@ class Receiver:
         With `guard`, and a scheme that `guards` accepts, a block with a burst that lies far from
         every valid sum is not consumed. The receiver then looks for the nodes that are too loud,
         and raises `oacfl.channel.loud.LoudNodesError`.
+
+        With `narrow`, the consumer also takes histograms of uint8, which are quicker than int32.
         """
         scheme = scheme_of(transmission)
         check_uplink(scheme, uplink)
@@ -127,7 +130,10 @@ class Receiver:
                     verdicts.append(not watch or watch.passes(again, group, start + rows(bursts)))
 
                 block = _screen(block, scheme.constellation, self.max_repeats, judge)
-            return block, self._detect(block, scheme, transmission.votes), all(verdicts)
+            detected = self._detect(block, scheme, transmission.votes)
+            if detected.dtype == np.uint8 and not (narrow and len(groups) == 1):
+                detected = detected.astype(np.int32)
+            return block, detected, all(verdicts)
 
         def hear_all(block: Block) -> list[T]:
             block, detected, passed = hear(block, groups[0])
@@ -177,7 +183,7 @@ class Receiver:
 
 def _detect_rows(block: Block, scheme: Scheme, rows: slice) -> Detected:
     """Detect each symbol for the number of nodes that sent in its burst."""
-    received, senders = block.received[rows], block.active.sum(axis=1)
+    received, senders = block.received[rows], block.senders
     shape = (scheme.levels,) if scheme.yields == "histogram" else ()
     dtype = np.int32 if shape else np.float64
 

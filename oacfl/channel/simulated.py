@@ -18,7 +18,7 @@ from oacfl.channel.impairment import MEASURED, ImpairmentModel
 from oacfl.channel.packing import packed_size
 from oacfl.channel.power import Amplitudes, read_amplitudes
 from oacfl.channel.shortcut import LEVELS, MAX_NODES, DeferredBlock, Shortcut
-from oacfl.channel.uplink import PACKED, Block, Transmission, scheme_of
+from oacfl.channel.uplink import PACKED, Block, Transmission, count_senders, scheme_of
 from oacfl.core.checks import real_number, whole_number
 from oacfl.core.quantiser import Symbols
 from oacfl.schemes import Detected, Scheme
@@ -29,7 +29,7 @@ T = TypeVar("T")
 MAX_ANTENNAS = 256
 
 _BLOCK_ENTRIES = 1 << 18  # histogram entries in a block
-_SHORTCUT_ROWS = 1 << 16  # and up to four times as many for few nodes, which are little work
+_SHORTCUT_ROWS = 1 << 18
 _PLOTTED = 2048  # symbols in the last block, whose samples a round reads for its plot
 _SHORTCUT_BURST = 32  # shorter bursts gain nothing from the shortcut
 _BLOCK_SYMBOLS = 1 << 23  # unpacked symbols, or 32 times as many gains, in a block
@@ -128,9 +128,9 @@ class SimulatedChannel:
         levels, length = transmission.constellation.levels, transmission.length
         read_amplitudes(payload, packed_size(length, levels))
         if levels & (levels - 1) and length:  # the bits can spell symbols that do not exist
-            from oacfl.channel.air import unpack
+            from oacfl.channel.unpacking import PackedSymbols
 
-            if (highest := unpack([payload], levels, 0, length).max()) >= levels:
+            if (highest := PackedSymbols.of([payload], levels, length).unpacked.max()) >= levels:
                 raise ValueError(f"symbol {highest} where there are only {levels} levels")
 
     def check_scheme(self, scheme: Scheme | None) -> None:
@@ -158,9 +158,12 @@ class SimulatedChannel:
             self._unnumbered += 1
         link = _Link(self, scheme, transmission, payloads)
         unit = math.lcm(8, link.medium.burst_length)  # whole bytes and whole bursts
-        size = max(self._block_length(link, len(payloads)) // unit, 1) * unit
         first, end = transmission.window or (0, transmission.length)
         first, end = max(first, 0) // unit * unit, min(end, transmission.length)
+        size = max(self._block_length(link, len(payloads)) // unit, 1) * unit
+        if link.has_shortcut and end - first > size:  # its blocks are few, so share them out evenly
+            blocks = 2 * math.ceil((end - first) / (2 * size))
+            size = math.ceil((end - first) / (blocks * unit)) * unit
 
         def carry(start: int, stop: int) -> tuple[int, T]:
             rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(*key, start)))
@@ -199,7 +202,7 @@ class SimulatedChannel:
         """Few enough symbols to bound the memory, for any number of nodes."""
         per_node = _BLOCK_SYMBOLS // max(nodes, 1) * min(self.burst_length, 32) // 32
         if link.has_shortcut:
-            return min(_SHORTCUT_ROWS * min(max(16 // nodes, 1), 4), per_node)
+            return min(_SHORTCUT_ROWS, per_node)
         scheme = link.scheme
         samples: int = scheme.signals.shape[1] * (1 if scheme.coherent else self.antennas)
         counts = scheme.levels if scheme.yields == "histogram" else 4
@@ -217,12 +220,14 @@ class _Link:
         payloads: Sequence[bytes],
     ) -> None:
         from oacfl.channel.propagation import Medium
+        from oacfl.channel.unpacking import PackedSymbols
 
         order = sorted(range(len(payloads)), key=payloads.__getitem__)
         size = packed_size(transmission.length, scheme.levels)
         self.channel, self.scheme, self.votes = channel, scheme, transmission.votes
-        self.payloads, self.places = [payloads[node] for node in order], np.argsort(order)
-        amplitudes = [read_amplitudes(payload, size) for payload in self.payloads]
+        payloads, self.places = [payloads[node] for node in order], np.argsort(order)
+        self.symbols = PackedSymbols.of(payloads, scheme.levels, transmission.length)
+        amplitudes = [read_amplitudes(payload, size) for payload in payloads]
         self.on_votes, self.on_rest = np.reshape(amplitudes, (-1, 2)).T
         self.medium = Medium(
             _deviation(channel.snr_db),
@@ -242,34 +247,33 @@ class _Link:
 
     def block(self, start: int, stop: int, rng: np.random.Generator, repeats: list[int]) -> Block:
         """Carry symbols start..stop. The airtime of each later repeat is added to `repeats`."""
-        from oacfl.channel import air
-
         channel, scheme, burst_length = self.channel, self.scheme, self.medium.burst_length
-        symbols = air.unpack(self.payloads, scheme.levels, start, stop)
-        shape = (-(-(stop - start) // burst_length), len(symbols))
+        symbols = self.symbols.between(start, stop)
+        shape = (-(-(stop - start) // burst_length), len(self.places))
         gains = channel.draw_gains(*shape, rng) if scheme.coherent else self._errors(shape, rng)
         votes = self.votes - start
         if self.has_shortcut:
             basis, deviation = scheme.constellation.scaled_basis[0], self.medium.combined_deviation
             # A generator of its own, so that reading the samples does not change the repeats.
             shortcut = Shortcut(symbols, gains, burst_length, basis, deviation, rng.spawn(1)[0])
-            received, truth = np.empty((0, 0), np.complex64), shortcut.truth
+            received = np.empty((0, 0), np.complex64)
             if channel.adc_limit is not None:
                 received = self.medium.clip(shortcut.samples())
         else:
-            received, truth = self._send(symbols, gains, votes, rng)
+            received, truth = self._send(symbols.unpacked, gains, votes, rng)
 
         def repeat(bursts: NDArray[np.intp]) -> Block:
             # The gain errors are new, but a fade outlasts the repeats: the same nodes send.
-            again = (gains[bursts] != 0) * self._errors((len(bursts), len(symbols)), rng)
+            again = (gains[bursts] != 0) * self._errors((len(bursts), len(self.places)), rng)
             rows = (bursts[:, None] * burst_length + np.arange(burst_length)).ravel()
-            sent = symbols.take(rows[rows < stop - start], axis=1)
+            sent = symbols.unpacked.take(rows[rows < stop - start], axis=1)
             heard = self._send(sent, again, int(np.count_nonzero(rows < votes)), rng)[0]
             repeats.append(uses := math.ceil(len(heard) * scheme.uses))
             return Block(start, heard, burst_length, *self._sound(again, rng), uses)
 
         active, measured = self._sound(gains, rng)
-        audit = Auditor(channel.diagnostics, scheme, truth, active.sum(axis=1), burst_length)
+        known = (lambda: shortcut.truth) if self.has_shortcut else (lambda: truth)
+        audit = Auditor(channel.diagnostics, scheme, known, count_senders(active), burst_length)
         block = (Block if received.size else DeferredBlock)(
             start,
             received,

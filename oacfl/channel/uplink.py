@@ -110,6 +110,11 @@ class Block:
         """The number of symbols, M. Asking for it does not make a simulator compute `received`."""
         return len(self.received)
 
+    @property
+    def senders(self) -> NDArray[np.int64]:
+        """How many nodes sent in each burst, shape (B,)."""
+        return count_senders(self.active)
+
     def rows(self, bursts: NDArray[np.intp]) -> NDArray[np.intp]:
         """The rows of `received` that belong to these bursts."""
         rows = (bursts[:, None] * self.burst_length + np.arange(self.burst_length)).ravel()
@@ -118,6 +123,11 @@ class Block:
     def per_symbol(self, per_burst: NDArray[Any]) -> NDArray[Any]:
         """Stretch an array (B, ...) to (M, ...)."""
         return np.repeat(per_burst, self.burst_length, axis=0)[: self.length]
+
+
+def count_senders(active: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """`active.sum(axis=1)`, which is slow on short rows, and usually of all the nodes."""
+    return np.full(len(active), active.shape[1]) if active.all() else active.sum(axis=1)
 
 
 class Sender(Protocol):

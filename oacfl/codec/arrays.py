@@ -62,13 +62,16 @@ def is_finite(values: NDArray[Any]) -> bool:
     return bool(np.isfinite(peak(values)))
 
 
-def add(old: NDArray[Any], update: NDArray[Any]) -> NDArray[Any]:
-    """old + update, in the shape and dtype of `old`. Integers are rounded and saturate."""
+def add(old: NDArray[Any], update: NDArray[Any], overwrite: bool = False) -> NDArray[Any]:
+    """old + update, in the shape and dtype of `old`. Integers are rounded and saturate.
+
+    With `overwrite`, the result may take the memory of `update`.
+    """
     flat = old.ravel()
     with np.errstate(invalid="ignore", over="ignore"):
         if old.dtype.kind == "f":
             # Subtracting leaves a negative zero as it is, where adding zero would not.
-            new = np.subtract(0, update)
+            new = np.subtract(0, update, out=update if overwrite else None)
             return cast_like(old, np.subtract(flat, new, out=new))
         if old.dtype.kind == "b":
             return np.asarray(flat + update > 0.5).reshape(old.shape)

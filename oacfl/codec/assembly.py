@@ -60,7 +60,7 @@ def assemble(
         if _is_variance(spec, census.is_positive(spec.name), function.kind):
             aggregate.positive.add(spec.name)
         if update is not None and not census.is_outvoted(spec.name, function):
-            new = arrays.add(reference, update)
+            new = arrays.add(reference, update, overwrite=True)
             if spec.name in aggregate.positive:
                 new = arrays.keep_positive(reference, new)
         elif spec.reference == spec.name:

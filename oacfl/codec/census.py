@@ -48,16 +48,19 @@ class Census:
         self.holds, self.changed, self.positive = np.zeros((3, len(answers), len(layout)), bool)
         for row, answer in enumerate(answers.values()):
             header = answer.header
+            if header.layout is layout:
+                self.holds[row] = True
+                self.changed[row], self.positive[row] = header.changed, header.positive
+                continue
             own = np.array([self.index.get(spec.name, -1) for spec in header.layout], int)
             columns = own[own >= 0]
             self.holds[row, columns] = True
             self.changed[row, columns] = header.changed[own >= 0]
             self.positive[row, columns] = header.positive[own >= 0]
             # Its flag is about another reference than the agreed one.
-            if header.layout is not layout:
-                for spec, column in zip(header.layout, own, strict=True):
-                    if column >= 0 and spec.reference != layout[column].reference:
-                        self.changed[row, column] = True
+            for spec, column in zip(header.layout, own, strict=True):
+                if column >= 0 and spec.reference != layout[column].reference:
+                    self.changed[row, column] = True
         self._voters, self._holders = self.changed.sum(axis=0), self.holds.sum(axis=0)
 
     def spec(self, name: str) -> ArraySpec:

@@ -148,7 +148,7 @@ class Decoder:
     def _as_ballots(self, block: Block, detected: Detected) -> NDArray[Any]:
         if self._scheme.yields == "histogram":
             return detected[:, : self._plan.vote_levels] if self._plan.levels > 2 else detected
-        senders = block.per_symbol(block.active.sum(axis=1))[: len(detected)]
+        senders = block.per_symbol(block.senders)[: len(detected)]
         if self._scheme.yields == "sign":
             high = np.rint((detected + 1) / 2 * senders)
         else:
@@ -170,6 +170,8 @@ class Decoder:
         if function.kind == "majority" and is_histogram and arrays.is_buffer(spec.name, spec.dtype):
             function = _MEDIAN  # a count or a statistic takes no steps
         alphabet = self._alphabet(stream.limit)
+        if is_histogram and any(f.kind == "custom" for f in (function, *self._statistics)):
+            detected = detected.astype(np.int32, copy=False)  # bytes could overflow in users' code
         if block.audit:
             others = [f for f in self._statistics if f.name != function.name]
             wrong = block.audit(rows.start, detected, [function, *others], alphabet)[0]
@@ -181,7 +183,9 @@ class Decoder:
 
                 counts.strays[stream.name] = empty_spare_level(detected)
             stride = len(detected) // _COUNTED | 1
-            counts.usage[stream.name] = stride * detected[::stride, : self._levels].sum(axis=0)
+            counts.usage[stream.name] = stride * np.einsum(
+                "mq->q", detected[::stride, : self._levels], dtype=np.int64
+            )
 
         def each_row(per_burst: NDArray[Any]) -> Any:
             same = (per_burst == per_burst[0]).all()
@@ -189,7 +193,7 @@ class Decoder:
 
         holds = self._holders.get(stream.array)
         weights = self._weights if holds is None else self._weights * holds
-        senders = each_row(block.active.sum(axis=1))
+        senders = each_row(block.senders)
         absent = None if holds is None else each_row(block.active @ (~holds).astype(np.int32))
         weighted = self._plan.rule.weighted
 
@@ -198,7 +202,7 @@ class Decoder:
                 return scheme.evaluate(function, detected, alphabet, senders)
             histograms = detected
             if absent is not None and function.kind != "sum":  # those nodes sent zeros
-                histograms, zero = detected.copy(), self._levels // 2
+                histograms, zero = detected.astype(np.int32), self._levels // 2
                 histograms[:, zero] -= np.minimum(absent, histograms[:, zero])
             if function.kind == "custom":
                 histograms, alphabet = (

@@ -192,6 +192,7 @@ class Round:
                 payloads,
                 decoder.consume,
                 guard=not plan.rule.covers_all,
+                narrow=True,
             )
         except LoudNodesError as alarm:
             self.report.channel_uses += alarm.channel_uses

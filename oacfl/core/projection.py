@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oacfl.core import lanes
 from oacfl.core.histograms import Histograms
 from oacfl.core.jit import inlined, kernel
+from oacfl.core.lanes import Lanes
 from oacfl.core.reductions import row_totals
 
 _TILE = 256  # rows that are rounded together, few enough to stay in the first-level cache
+_LEVELS = np.arange(8, dtype=np.int32)
 _HUGE = 1e12  # beyond this, float64 no longer resolves single counts well
 
 
@@ -76,60 +79,37 @@ def _project(
 
 
 @inlined
-def _round_eight(
-    outputs: NDArray[np.float32], nodes: int, flat: Histograms, totals: Histograms
-) -> None:
-    centre, most = np.float32(nodes / 8 + 0.5), np.float32(nodes)
-    for i in range(len(flat)):
-        flat[i] = np.int32(min(max(outputs[i] + centre, np.float32(0)), most))
-    for row in range(len(flat) // 8):
-        total = np.int32(0)
-        for level in range(8):
-            total = np.int32(total + flat[np.uint64(8 * row + level)])
-        totals[row] = total
-
-
-@inlined
-def _step_eight(
-    outputs: NDArray[np.float32], flat: Histograms, first: np.uint64, step: np.int32
-) -> None:
+def _step_eight(outputs: Lanes, counts: Lanes, step: int) -> Lanes:
     """Move the count that gains most by `step`. The choices are selects, not branches."""
-    best, best_pull = first, np.float32(-np.inf)
-    for level in range(8):
-        place = first + np.uint64(level)
-        pull = np.float32(step) * (outputs[place] - np.float32(flat[place]))
-        pull -= np.float32(1e30) * np.float32(flat[place] + step < 0)
-        best = place if pull > best_pull else best
-        best_pull = max(pull, best_pull)
-    flat[best] += step
+    pulls = (outputs - lanes.to_float(counts)) * step
+    pulls = lanes.where(counts + step, lanes.full(np.float32(-np.inf)), pulls)
+    levels = lanes.load(_LEVELS, 0)
+    best = lanes.largest(levels | (pulls < lanes.largest(pulls)))
+    return counts + (((levels ^ best) < 1) & step)
 
 
 @kernel
-def round_outputs(
-    outputs: NDArray[np.float32], senders: NDArray[np.int64], burst_length: int
-) -> Histograms:
-    """Decode finite filter outputs (M, 8), with `senders` (B,) nodes in each burst."""
-    histograms = np.empty(outputs.shape, np.int32)
-    source, flat = outputs.reshape(-1), histograms.reshape(-1)
-    totals, soft = np.empty(burst_length, np.int32), np.empty(8)
-    for burst in range(len(senders)):
-        nodes, first = senders[burst], burst * burst_length
-        last = min(first + burst_length, len(outputs))
-        _round_eight(source[8 * first : 8 * last], nodes, flat[8 * first : 8 * last], totals)
-        for row in range(first, last):
-            missing = nodes - totals[row - first]
-            if missing == 0:
-                continue
-            if abs(missing) <= 4:
-                # From the optimum for any sum, the cheapest single steps lead to the true one.
-                for _ in range(abs(missing)):
-                    _step_eight(
-                        source, flat, np.uint64(8 * row), np.int32(1 if missing > 0 else -1)
-                    )
-            else:
-                for level in range(8):
-                    soft[level] = outputs[row, level]
-                nearest_histogram(soft, nodes, histograms[row])
+def round_outputs(outputs: NDArray[np.float32], senders: NDArray[np.int64]) -> NDArray[np.uint8]:
+    """Decode finite filter outputs (M, 8), each row for its number of `senders`, up to 255."""
+    histograms, soft, row_counts = (
+        np.empty(outputs.shape, np.uint8),
+        np.empty(8),
+        np.empty(8, np.int32),
+    )
+    for row, nodes in enumerate(senders):
+        own = lanes.load(outputs, 8 * row)
+        counts = lanes.to_int(lanes.minimum(lanes.maximum(own + (nodes / 8 + 0.5), 0), nodes))
+        missing = nodes - lanes.total(counts)
+        if abs(missing) <= 4:
+            # From the optimum for any sum, the cheapest single steps lead to the true one.
+            for _ in range(abs(missing)):
+                counts = _step_eight(own, counts, (missing >> 63) | 1)
+        else:
+            for level in range(8):
+                soft[level] = outputs[row, level]
+            nearest_histogram(soft, nodes, row_counts)
+            counts = lanes.load(row_counts, 0)
+        lanes.store(histograms, 8 * row, counts)
     return histograms
 
 

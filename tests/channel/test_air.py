@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from oacfl.channel import air
 from oacfl.channel.impairment import MEASURED, ImpairmentModel
 from oacfl.channel.noise import fill_normal
 from oacfl.channel.packing import pack
+from oacfl.channel.unpacking import PackedSymbols
 
 
 @given(st.integers(2, 256), st.integers(1, 70), st.integers(0, 99))
@@ -18,7 +18,8 @@ def test_packing_equals_a_plain_bit_stream(levels, length, seed):
     number = sum(int(symbol) << (bits * place) for place, symbol in enumerate(symbols[0]))
     assert payloads[0] == number.to_bytes(int(np.ceil(length * bits / 8)), "little")
     start = (length - 1) // 16 * 8
-    np.testing.assert_array_equal(air.unpack(payloads, levels, start, length), symbols[:, start:])
+    packed = PackedSymbols.of(payloads, levels, length).between(start, length)
+    np.testing.assert_array_equal(packed.unpacked, symbols[:, start:])
 
 
 def test_noise_is_white_and_normal_into_the_tail():

@@ -6,11 +6,18 @@ from scipy import stats
 
 from oacfl import Constellation
 from oacfl.channel.eight import count_eight
+from oacfl.channel.packing import pack
 from oacfl.channel.shortcut import Shortcut
+from oacfl.channel.unpacking import PackedSymbols
+from oacfl.core.excess import stretch_sums
 from oacfl.core.projection import round_outputs
 
 EIGHT = Constellation(8)
 BURST, BURSTS = 250, 1200
+
+
+def packed(symbols):
+    return PackedSymbols.of([pack(row, 8) for row in symbols], 8, symbols.shape[1])
 
 
 def shortcut_for(gains, deviation, seed=0):
@@ -21,7 +28,7 @@ def shortcut_for(gains, deviation, seed=0):
     each = np.repeat(gains, BURST, axis=0)[: symbols.shape[1]]
     clean = sum(each[:, [k]] * EIGHT.matrix.T[row] for k, row in enumerate(symbols))
     truth = sum((each[:, [k]] != 0) * np.eye(8, dtype=int)[row] for k, row in enumerate(symbols))
-    shortcut = Shortcut(symbols, gains, BURST, EIGHT.scaled_basis[0], deviation, rng)
+    shortcut = Shortcut(packed(symbols), gains, BURST, EIGHT.scaled_basis[0], deviation, rng)
     return shortcut, clean, truth
 
 
@@ -82,6 +89,45 @@ def test_counts_do_not_spill_into_the_next_level(nodes):
     np.testing.assert_array_equal(counts, nodes * np.eye(8))
 
 
+@pytest.mark.parametrize(
+    ("nodes", "burst", "length", "spread"),
+    [
+        (1, 256, 5, 0.1),
+        (11, 256, 9001, 0.1),
+        (20, 33, 9001, 3),
+        (21, 1000, 8999, 0.1),
+        (255, 64, 700, 0.01),
+    ],
+)
+def test_pieces_add_up_to_the_plain_sums(nodes, burst, length, spread):
+    rng, bursts = np.random.default_rng(0), -(-length // burst)
+    symbols = rng.integers(8, size=(nodes, length), dtype=np.uint8)
+    symbols[:, :3] = [0, 7, 4]  # all nodes on one level
+    gains = rng.normal(1, spread, (bursts, nodes)) * (rng.random((bursts, nodes)) > 0.1) + 0j
+    gains[0], gains[1:2] = 1.01, 0
+    each, units = np.repeat(gains.real, burst, axis=0)[:length], np.eye(8)[symbols]
+    truth = np.einsum("mk,kmq->mq", each != 0, units)
+
+    def shortcut(deviation):
+        return Shortcut(packed(symbols), gains, burst, 1, deviation, np.random.default_rng(1))
+
+    clean = np.einsum("mk,kmq->mq", each, units - 1 / 8)
+    np.testing.assert_allclose(shortcut(0).outputs(), clean, atol=1e-4)
+
+    # As the guard cuts them, with one more for the votes.
+    starts = np.arange(0, length, -(-128 // burst) * burst)
+    stretches = np.column_stack([[*starts, starts[-1]], [*starts[1:], length, starts[-1] + 2]])
+    limits = stretches, rng.normal(-nodes / 8, 0.1, len(stretches)), np.ones(len(stretches))
+    noisy = shortcut(0.2)
+    sums, histograms, outputs = noisy.stretch_sums(*limits), noisy.histograms(), noisy.outputs()
+    np.testing.assert_allclose(sums, stretch_sums(outputs, *limits), rtol=1e-6)
+    np.testing.assert_array_equal(noisy.truth, truth)
+    expected = decode(outputs.astype(complex) * EIGHT.scaled_basis[0], truth.astype(int))
+    np.testing.assert_array_equal(histograms, expected)
+    histograms[:] = 0
+    np.testing.assert_array_equal(noisy.histograms(), expected)
+
+
 @pytest.mark.parametrize("nodes", [0, 1, 3, 200])
 @pytest.mark.parametrize("deviation", [0.3, 5])
 def test_rounding_equals_the_general_decoder(nodes, deviation):
@@ -89,4 +135,4 @@ def test_rounding_equals_the_general_decoder(nodes, deviation):
     outputs = rng.multinomial(nodes, [0.7] + [0.3 / 7] * 7, 5001) - nodes / 8
     outputs = (outputs + rng.normal(0, deviation, outputs.shape)).astype(np.float32)
     expected = EIGHT.decode(outputs.astype(complex) * EIGHT.scaled_basis[0], nodes)
-    np.testing.assert_array_equal(round_outputs(outputs, np.full(51, nodes), 100), expected)
+    np.testing.assert_array_equal(round_outputs(outputs, np.full(5001, nodes)), expected)
