@@ -20,7 +20,7 @@ from oacfl.core import quantiser
 from oacfl.core.quantiser import Symbols
 
 # With so few levels, a sketch loses more to rounding than to clipping, which only delays it.
-_COARSE_SKETCH = 0.6
+_COARSE_SKETCH = 0.3
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,8 @@ class _Writer:
         levels = max(self._levels, 7) if self._feedback else self._levels
         order = 6 if self._plan.rule.covers_all else 4
         threshold = votes.clipping_threshold(values, levels, order, peak)
-        return threshold * _COARSE_SKETCH if stream.part and self._levels <= 3 else threshold
+        is_coarse = stream.part and self._levels <= 3 and not self._plan.rule.keep_signs
+        return threshold * _COARSE_SKETCH if is_coarse else threshold
 
     def _write(
         self,

@@ -88,7 +88,7 @@ class LowRank:
         else:
             wanted = right.T if b.any() else noise  # if nothing was heard, look elsewhere
         new_right = np.linalg.svd(wanted, full_matrices=False)[2][: min(width, self.rank)].T
-        return new_left.astype(np.float16), new_right.astype(np.float16)
+        return _mixed(new_left, rng).astype(np.float16), _mixed(new_right, rng).astype(np.float16)
 
     def _widest(self, rows: int, columns: int) -> int:
         """The most columns that U may have."""
@@ -120,6 +120,16 @@ def _factors(parts: Mapping[str, Matrix], basis: tuple[Matrix, ...]) -> tuple[Ma
     b = parts["B"].reshape(len(basis[0]), -1)
     left, right = (matrix.astype(b.dtype) for matrix in basis)
     return left, right, parts.get("A", b[:0]).reshape(left.shape[1], len(right)), b
+
+
+def _mixed(basis: Matrix, rng: np.random.Generator) -> Matrix:
+    """A random basis of the same space, in which no coordinate is much larger than the others.
+
+    They share one quantiser range, which the strongest direction alone would otherwise set.
+    """
+    if not (width := basis.shape[1]):
+        return basis
+    return np.asarray(basis @ np.linalg.qr(rng.standard_normal((width, width)))[0])
 
 
 def _peak(*matrices: Matrix) -> float:

@@ -43,6 +43,18 @@ def test_the_sketch_is_the_projection_on_either_basis(shape):
     np.testing.assert_allclose(rebuilt, expected.ravel(), atol=1e-9)
 
 
+def test_the_strongest_direction_is_spread_over_the_coordinates():
+    method, rng, shape = as_compression("low-rank:8"), np.random.default_rng(0), (500, 64)
+    left, right = (np.linalg.qr(rng.normal(size=(length, 32)))[0] for length in shape)
+    basis, update = method.start(shape, rng), (left / np.arange(1, 33) @ right.T).ravel()
+    for _ in range(8):
+        basis = method.advance(method.sketch(update, shape, basis), basis, rng)
+    energies = np.square(method.sketch(update, shape, basis)["A"].reshape(-1, 64)).sum(axis=1)
+    # Along the singular vectors, the first row alone would have 6 / pi^2 = 61 % of the energy.
+    assert energies.sum() > 0.95 * np.pi**2 / 6
+    assert energies.max() < 0.25 * energies.sum()
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_full_rank_optimum_is_reached_in_a_share_of_the_airtime(federation, shape):
     nodes = federation(channel=SimulatedChannel(10, "measured"), compression="low-rank:8")
