@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.core.functions import Function, Values, results_differ
+from oacfl.core.histograms import as_counts
 from oacfl.schemes import Detected, Scheme
 
 
@@ -53,7 +54,7 @@ class Diagnostics:
 
         truth = truth[first : first + len(histograms)]
         if truth.ndim == 2:
-            wrong = differing_rows(histograms, truth)
+            wrong = differing_rows(as_counts(histograms), as_counts(truth))
         else:
             wrong = np.flatnonzero(histograms != truth)
 

@@ -57,11 +57,13 @@ def add_eight(
     Also write the true `counts` (M, 8), and the counts to which `out` is `rounded` entry by entry.
 
     One integer sum gives the signal and the count: a node adds 1 to the top byte, and the deviation
-    of its gain from the burst's mean, in fixed point, to the 24 bits below.
+    of its gain from the burst's mean, in fixed point, to the 24 bits below. Two nodes add one
+    of 64 rows, which it pays to tabulate unless the burst is very short.
     """
     sums = np.empty(8 * _ROWS, np.int32)
     terms = np.zeros(len(symbols) + 2 * _PAIRS, np.int32)
     tables, entries = np.empty(512 * _PAIRS, np.int32), np.empty(_ROWS * _PAIRS, np.uint8)
+    flat = out.reshape(-1), counts.reshape(-1), rounded.reshape(-1)
     for burst in range(-(-len(out) // burst_length)):
         scaling = _fix_point(active[burst], gains[burst], terms)
         end = min((burst + 1) * burst_length, len(out))
@@ -81,8 +83,7 @@ def add_eight(
                         _locate(symbols, batch + 2 * pair, first, rows, entries, pair)
                     _look_up(tables, entries, rows, sums)
             part = slice(8 * first, 8 * (first + rows))
-            flat = out.reshape(-1)[part], counts.reshape(-1)[part], rounded.reshape(-1)[part]
-            _finish(sums, scaling, *flat)
+            _finish(sums, scaling, flat[0][part], flat[1][part], flat[2][part])
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.checks import real_number, unknown
-from oacfl.core.histograms import Histograms
+from oacfl.core.histograms import Histograms, as_counts
 
 Values = NDArray[np.float64]
 _EXPANDED = 1 << 20  # the most raw values that `from_values` lays out at once
@@ -211,7 +211,7 @@ def _product(histograms: Histograms, alphabet: Values) -> Values:
 
 
 def _quantile(histograms: Histograms, alphabet: Values, q: float = 0.5) -> Values:
-    return np.asarray(_kernels().quantile(histograms, alphabet, q))
+    return np.asarray(_kernels().quantile(as_counts(histograms), alphabet, q))
 
 
 def _trimmed_mean(histograms: Histograms, alphabet: Values, trim: float = 0.2) -> Values:

@@ -1,6 +1,7 @@
 """The histograms that K nodes can make of Q levels."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,11 @@ Histograms = NDArray[np.int32]
 
 #: The most entries (histograms times levels) in a table: a million histograms of 8 levels.
 MAX_ENTRIES = 8_000_000
+
+
+def as_counts(histograms: NDArray[Any]) -> NDArray[Any]:
+    """In a form that the kernels take: contiguous, and int32 unless they are bytes."""
+    return np.ascontiguousarray(histograms, np.uint8 if histograms.dtype == np.uint8 else np.int32)
 
 
 def count_histograms(nodes: int, levels: int) -> int:

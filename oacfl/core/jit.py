@@ -1,8 +1,4 @@
-"""The one way in which oacfl compiles its kernels.
-
-numba renews a cached kernel only when the kernel's own file changes. After a change to one that
-others call, or to `oacfl.core.lanes`, delete the `*.nbi` files in the `__pycache__` folders.
-"""
+"""The one way in which oacfl compiles its kernels."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

@@ -3,7 +3,7 @@
 A row of the default constellation has eight entries. The compiler does not see that by itself, and
 numba widens every integer to 64 bits, which halves the speed of a loop that it does vectorise.
 
-`Lanes` have the arithmetic, bitwise and comparison operators, with each other or with a number,
+`Lanes` have the arithmetic and bitwise operators, < and >, with each other or with a number,
 which takes their type. A comparison gives int32 lanes of -1 where it holds and 0 elsewhere. All
 this works inside kernels only, on contiguous arrays, and nothing checks an array's bounds.
 """
@@ -185,10 +185,8 @@ def columns(typing_context: Any, table: Any, row: Any) -> Any:
                 pointer = _pointer(context, builder, table, array, builder.mul(index, last.type(8)))
                 builder.store(builder.zext(builder.load(pointer, align=1), row_type), slot)
 
-        with builder.if_else(builder.icmp_signed("<=", indices[-1], last), True) as (
-            inside,
-            beyond,
-        ):
+        is_inside = builder.icmp_signed("<=", indices[-1], last)
+        with builder.if_else(is_inside, likely=True) as (inside, beyond):
             with inside:
                 read(indices)
             with beyond:
@@ -197,12 +195,10 @@ def columns(typing_context: Any, table: Any, row: Any) -> Any:
         # Swap single entries between neighbouring rows, then pairs, then halves.
         for step in 1, 2, 4:
             low = [i + WIDTH - step if i & step else i for i in range(WIDTH)]
+            high = [place + step for place in low]
             for i in (i for i in range(WIDTH) if not i & step):
                 pair = builder, rows[i], rows[i + step]
-                rows[i], rows[i + step] = (
-                    _shuffle(*pair, low),
-                    _shuffle(*pair, [p + step for p in low]),
-                )
+                rows[i], rows[i + step] = _shuffle(*pair, low), _shuffle(*pair, high)
         return context.make_tuple(builder, kind, rows)
 
     return kind(table, types.intp), generate

@@ -4,6 +4,7 @@ from scipy import stats
 
 from oacfl import Constellation, Function, SimulatedChannel, compute
 from oacfl.channel.packing import pack
+from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Transmission
 
 
@@ -51,6 +52,34 @@ def test_seeded_results_depend_on_neither_threads_nor_order():
     expected = received(symbols, threads=1)
     np.testing.assert_array_equal(received(symbols[::-1], threads=4), expected)
     assert (received(symbols, seed=1) != expected).mean() > 0.99
+
+
+def test_many_blocks_of_many_nodes_decode_as_their_samples_do():
+    symbols, constellation = symbols_of(20, 300_003), Constellation()
+    payloads = [pack(row, 8) for row in symbols]
+    truth = np.stack([(symbols == level).sum(axis=0) for level in range(8)], axis=1)
+
+    def listen(threads, consume):
+        channel = SimulatedChannel(10, "measured", threads=threads)
+        transmission = Transmission(constellation, symbols.shape[1], round=1, votes=16)
+        return np.concatenate(
+            Receiver().listen(channel, transmission, payloads, consume, guard=True)
+        )
+
+    def audit(block, detected):
+        wide = np.asfortranarray(detected, np.int64)  # as an app of its own might hold them
+        return block.audit(0, wide, [Function.named("median")], np.arange(8.0))
+
+    histograms = listen(1, lambda block, detected: detected)
+    assert histograms.dtype == np.int32
+    plain = listen(3, lambda block, _: constellation.decode(block.received, 20))
+    assert (histograms != plain).any(axis=1).sum() <= 1  # a tie in float32
+    wrong = np.flatnonzero((histograms != truth).any(axis=1))
+    decoded = np.repeat(np.tile(np.arange(8), len(wrong)), histograms[wrong].ravel()).reshape(
+        -1, 20
+    )
+    errors = np.median(decoded, axis=1) != np.median(symbols[:, wrong], axis=0)
+    assert listen(2, audit).sum() == errors.sum() > 0
 
 
 def test_each_transmission_meets_new_noise():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from oacfl import SimulatedChannel
+from oacfl import Function, SimulatedChannel
 
 SIZE = 20_000
 
@@ -269,3 +269,17 @@ def test_every_link_gives_the_weighted_mean(federation, options):
         slope, error = slope_and_error(got, np.average(updates, axis=0, weights=examples))
         assert abs(slope - 1) < 0.06
         assert error < {"non-coherent": 1, "sumcomp": 0.7}.get(options.get("scheme"), 0.4)
+
+
+def test_a_function_of_your_own_gets_counts_that_do_not_overflow(federation):
+    per_cent = Function.from_histogram(lambda histograms, _: (100 * histograms).sum(axis=1) / 20)
+    got = federation(per_cent).aggregate(np.ones((20, 50), np.float32))
+    np.testing.assert_array_equal(got, 100)
+
+
+@pytest.mark.parametrize("levels", [2, 3, 8])
+@pytest.mark.parametrize("size", [1e15, 1e18])
+def test_a_diverged_node_beside_an_idle_one_is_carried_or_reported(federation, levels, size):
+    nodes = federation(levels=levels)
+    got = nodes.aggregate(np.float32([0, 0.01, size])[:, None].repeat(1000, axis=1))
+    assert got.mean() == pytest.approx(size / 3, rel=0.15) or nodes.reports[-1].warnings
