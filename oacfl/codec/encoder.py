@@ -174,6 +174,8 @@ class _Writer:
         basis, errors = self._plan.bases.get(spec.name), self._residuals.errors
         if not basis or not self._compression:
             return errors.pop(spec.name)
+        if self._plan.warm_up:
+            return np.zeros_like(total)
         delivered = {
             part: values - errors.get(Stream(spec.name, part, 0).name, values.dtype.type(0))
             for part, values in parts.items()

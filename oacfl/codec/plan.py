@@ -51,6 +51,7 @@ class Plan:
         full_weight: A node scales its update by its example count over this; 0 for no weighting.
         crest: If set, the range is this multiple of the update's RMS, for an analog link.
         bases: For each compressed array.
+        warm_up: The bases are still forming, so what a sketch misses is dropped.
     """
 
     round: int
@@ -67,6 +68,7 @@ class Plan:
     seed: int = 0
     compression: str | None = None
     bases: Mapping[str, Basis] = field(default_factory=dict)
+    warm_up: bool = False
 
     @cached_property
     def ladders(self) -> list[Ladder]:

@@ -18,7 +18,7 @@ from oacfl.codec.compression import Basis, Compression, Parts
 from oacfl.codec.layout import ArraySpec, Layout
 from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.rules import rule_for, used_levels
-from oacfl.codec.state import CodecState
+from oacfl.codec.state import WARM_UP, CodecState
 from oacfl.core.functions import Function
 from oacfl.schemes import Scheme
 
@@ -84,6 +84,7 @@ class Planner:
             error_feedback=settings.error_feedback,
             seed=settings.seed,
             compression=settings.compression.name if settings.compression else None,
+            warm_up=state.sketched < WARM_UP,
         )
         return self._with_streams(plan, streams, send=guess)
 
@@ -148,6 +149,7 @@ class Planner:
         """Remember what the round turned out to be like."""
         state = self.state
         state.layout, state.model = layout, model
+        state.sketched += bool(self.settings.compression and state.bases)
         state.ranges.examples |= examples
         state.ranges.heaviest = max(examples.values())
         state.ranges.covers_all = self.rule.covers_all

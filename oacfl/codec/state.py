@@ -11,6 +11,9 @@ from oacfl.codec.compression import Basis
 from oacfl.codec.layout import ArraySpec, Layout, layout_of_model
 from oacfl.codec.ranges import Ranges
 
+#: The first sketches hold little, so the nodes take much the same step in each of these rounds.
+#: Sent late and all together, those steps would overshoot, and leave many ReLUs dead for good.
+WARM_UP = 3
 _LONGEST_PAUSE = 32
 
 
@@ -22,6 +25,7 @@ class CodecState:
         layout: What the nodes returned in the latest round.
         model: The layout of what they had been sent.
         bases: The basis of each compressed array, by the method's name and the array's.
+        sketched: The number of rounds that were compressed.
         loud: For a node that sent too loudly, the rounds that it sits out, and the last of them.
     """
 
@@ -30,6 +34,7 @@ class CodecState:
     model: Layout = ()
     bases: dict[str, Basis] = field(default_factory=dict)
     loud: dict[int, tuple[int, int]] = field(default_factory=dict)
+    sketched: int = 0
 
     def note_loud(self, node: int, number: int) -> None:
         """Finding a loud node costs airtime, so one that is loud again sits out ever longer."""
@@ -68,4 +73,5 @@ class CodecState:
         )
         bases = {name: tuple(basis) for name, basis in stored.get("bases", {}).items()}
         loud = {int(node): tuple(pause) for node, pause in stored.get("loud", {}).items()}
-        return cls(Ranges(**ranges), layout, model, bases, loud)
+        sketched = int(stored.get("sketched", WARM_UP if bases else 0))
+        return cls(Ranges(**ranges), layout, model, bases, loud, sketched)

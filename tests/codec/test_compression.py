@@ -98,6 +98,16 @@ def test_residuals_stay_bounded_where_the_aggregate_ignores_them(federation, agg
     assert max(sizes) <= 40 + 1  # as many updates as the basis needs to visit every direction
 
 
+def test_the_steps_that_the_first_sketches_missed_do_not_overshoot(federation):
+    rng, nodes = np.random.default_rng(0), federation(compression="low-rank:4")
+    target = (rng.normal(size=(400, 12)) @ rng.normal(size=(12, 48))).astype(np.float32)
+    model, reached = np.zeros_like(target), []
+    for _ in range(12):  # the nodes train all the way to the target
+        model = nodes.round({"w": model}, [{"w": target}] * 5)["w"]
+        reached.append(np.vdot(model, target) / np.vdot(target, target))
+    assert 0.9 < max(reached) < 1.25  # with residuals from the first round on, it is 1.6
+
+
 def test_embedding_rows_that_nobody_touched_stay_bit_identical(federation):
     nodes, rng = federation(compression="low-rank:4"), np.random.default_rng(0)
     start = model = rng.normal(size=(400, 32)).astype(np.float32)
