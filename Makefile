@@ -19,7 +19,7 @@ packages:
 	@PYTHON=$(PYTHON) tests/system-packages.sh
 
 test: setup packages
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 # The oldest Flower that pyproject.toml accepts, ahead of the pinned one on the path.
 OLDEST_FLOWER := 1.31.0
