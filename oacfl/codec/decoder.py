@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -98,7 +99,9 @@ class Decoder:
         self._ballots = np.zeros((plan.votes, plan.vote_levels), np.int32)
         self._specs = {spec.name: spec for spec in plan.layout}
         self._outputs = [self._allocate(stream) for stream in plan.streams if stream.send]
-        self._starts = list(accumulate((o.stream.size for o in self._outputs), initial=plan.votes))
+        self._starts = list(
+            accumulate((o.stream.length for o in self._outputs), initial=plan.votes)
+        )
 
     def consume(self, block: Block, detected: Detected) -> BlockCounts:
         start, stop = block.start, block.start + len(detected)
@@ -131,18 +134,21 @@ class Decoder:
                 streams[name].usage += usage
             for name, strays in block.strays.items():
                 output = streams[name]
-                output.strays = (output.strays or 0) + strays / output.stream.size
+                output.strays = (output.strays or 0) + strays / output.stream.length
         for output in self._outputs:
             output.usage /= output.usage.sum() or 1
+            fold = partial(quantiser.mean_of_copies, copies=output.stream.copies)
+            output.values = fold(output.values)
+            output.statistics = {name: fold(each) for name, each in output.statistics.items()}
         return result
 
     def _allocate(self, stream: Stream) -> DecodedStream:
         dtype = arrays.update_dtype(self._specs[stream.array].dtype)
-        statistics = {f.name: np.empty(stream.size, dtype) for f in self._statistics}
+        statistics = {f.name: np.empty(stream.length, dtype) for f in self._statistics}
         weights = self._weights[self._holders.get(stream.array, slice(None))]
         gain = 2 * stream.limit / (self._levels - 1)
         gain /= 1 if self._aggregator.kind == "sum" else weights.sum() or 1
-        values = np.empty(stream.size, dtype)
+        values = np.empty(stream.length, dtype)
         return DecodedStream(stream, values, statistics, np.zeros(self._levels), gain)
 
     def _as_ballots(self, block: Block, detected: Detected) -> NDArray[Any]:
@@ -247,4 +253,4 @@ def noise_energy(decoded: DecodedStream, plan: Plan, scheme: Scheme, vote_noise:
         steps = 2 * strays * levels * (levels**2 - 1) / 12
     else:
         steps = 2 * strays * ((levels - 1) / (plan.crest or 1)) ** 2
-    return decoded.stream.size * steps * decoded.gain**2
+    return decoded.stream.size * steps * decoded.gain**2 / decoded.stream.copies

@@ -114,7 +114,7 @@ class _Writer:
         vote, entry = 0, plan.votes
         for stream, ladder in zip(plan.streams, plan.ladders, strict=True):
             self._streams[stream.array].append((stream, ladder, vote, entry))
-            vote, entry = vote + ladder.length, entry + stream.size * stream.send
+            vote, entry = vote + ladder.length, entry + stream.length
 
         # Offsets spread evenly only if most of the federation takes part.
         number, count = node.place or (0, 0)
@@ -153,6 +153,7 @@ class _Writer:
             limit = stream.limit / self._weight
             if feedback:
                 delivered = quantiser.alphabet(limit, self._levels).astype(values.dtype)[symbols]
+                delivered = quantiser.mean_of_copies(delivered, stream.copies)
             else:
                 delivered = values.clip(-limit, limit)
             self._residuals.errors[stream.name] = values - delivered
@@ -211,10 +212,12 @@ class _Writer:
             return None
         # Widening the range is the same as scaling the update down, and saves a pass.
         limit = stream.limit / self._weight
-        symbols = quantiser.quantise(values, limit, self._levels, self._rng, self._offset)
+        symbols = quantiser.quantise_copies(
+            values, limit, self._levels, self._rng, self._offset, stream.copies
+        )
         if rule.keep_signs:
             symbols = quantiser.keep_signs(symbols, values, self._levels)
-        self.symbols[entry : entry + stream.size] = symbols
+        self.symbols[entry : entry + stream.length] = symbols
         return symbols
 
 

@@ -26,6 +26,7 @@ class Stream:
         part: Empty for a whole array.
         limit: The range; 0 if none is known, and then the vote is on the wide ladder.
         send: Whether the entries go on the air, or only the vote.
+        copies: How often they do, each time with another rounding; the results are averaged.
     """
 
     array: str
@@ -33,6 +34,12 @@ class Stream:
     size: int
     limit: float = 0.0
     send: bool = False
+    copies: int = 1
+
+    @property
+    def length(self) -> int:
+        """The number of symbols that the entries take in this exchange."""
+        return self.size * self.copies * self.send
 
     @property
     def name(self) -> str:
@@ -87,7 +94,7 @@ class Plan:
 
     @cached_property
     def length(self) -> int:
-        return self.votes + sum(stream.size for stream in self.streams if stream.send)
+        return self.votes + sum(stream.length for stream in self.streams)
 
     @property
     def basis_bytes(self) -> int:

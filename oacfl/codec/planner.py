@@ -22,6 +22,9 @@ from oacfl.codec.state import WARM_UP, CodecState
 from oacfl.core.functions import Function
 from oacfl.schemes import Scheme
 
+_COPY_SHARE = 1 / 12  # of the sketches' symbols
+_MOST_COPIES = 4
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -56,11 +59,13 @@ class Planner:
         self.rule, self.levels = rule_for(settings.aggregator), used_levels(settings.scheme.levels)
         self._limits = self.state.ranges.limits
         self._thresholds: dict[str, float] = {}
+        self._copies: dict[str, int] = {}
 
     def first_plan(self, nodes: Sequence[int], model: Arrays, attempt: int) -> Plan:
         """Entries in the predicted ranges, with votes that show whether those were right."""
         settings, scheme, state = self.settings, self.settings.scheme, self.state
         layout, seen = state.expected_layout(model), {spec.name for spec in state.layout}
+        self._copies = self._share_copies(layout)
         guess, streams = not state.ranges.should_vote_first(self.number, self.rule), []
         for spec in layout:
             own = self.streams_of(spec)
@@ -160,9 +165,27 @@ class Planner:
             s.name: basis for s in plan.layout if s.name in names and (basis := self.basis_of(s))
         }
         asked = tuple(
-            Stream(s.array, s.part, s.size, s.limit, send and s.limit > 0) for s in streams
+            replace(s, send=send and s.limit > 0, copies=self._copies.get(s.name, 1))
+            for s in streams
         )
         return replace(plan, streams=asked, bases=bases)
+
+    def _share_copies(self, layout: Layout) -> dict[str, int]:
+        """Spend a little of what compression saves on finer steps for the arrays that go whole.
+
+        Two or three levels suit a sketch, but are coarse for a first layer or a running variance.
+        """
+        if not self.settings.compression or self.levels > 3 or self.rule.dither == "independent":
+            return {}
+        streams = [s for spec in layout if not spec.is_whole for s in self.streams_of(spec)]
+        budget = _COPY_SHARE * sum(s.size for s in streams if s.part and s.limit)
+        whole, copies = sorted((s for s in streams if not s.part), key=lambda s: s.size), {}
+        for count in range(2, _MOST_COPIES + 1):
+            for stream in whole:
+                if stream.size <= budget:
+                    budget -= stream.size
+                    copies[stream.name] = count
+        return copies
 
     def _basis_key(self, spec: ArraySpec, method: Compression) -> str:
         return f"{method.name} {list(spec.shape)} {spec.name}"

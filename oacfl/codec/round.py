@@ -170,7 +170,7 @@ class Round:
             return False
         needed = {stream.name for stream in self._needed(self._census(layout, present))}
         idle = [stream for stream in plan.streams if stream.send and stream.name not in needed]
-        if sum(stream.size for stream in idle) <= _WASTE * plan.length:
+        if sum(stream.length for stream in idle) <= _WASTE * plan.length:
             return True
         for stream in idle:
             self._planner.forget(stream)

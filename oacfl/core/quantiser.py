@@ -57,6 +57,29 @@ def quantise(
     return symbols
 
 
+def quantise_copies(
+    values: NDArray[Any],
+    limit: float,
+    levels: int,
+    rng: np.random.Generator,
+    offset: float,
+    copies: int,
+) -> Symbols:
+    """`quantise` several times over, end to end, with one dither that is shifted evenly.
+
+    The `mean_of_copies` is then a rounding to steps that are `copies` times finer.
+    """
+    state, parts = rng.bit_generator.state, []
+    for copy in range(copies):
+        rng.bit_generator.state = state
+        parts.append(quantise(values, limit, levels, rng, (offset + copy) / copies))
+    return parts[0] if copies == 1 else np.concatenate(parts)
+
+
+def mean_of_copies(values: NDArray[Any], copies: int) -> NDArray[Any]:
+    return values if copies == 1 else np.asarray(values.reshape(copies, -1).mean(axis=0))
+
+
 def keep_signs(symbols: Symbols, values: NDArray[Any], levels: int) -> Symbols:
     """Move each symbol that was rounded to or across zero back to its value's side."""
     lowest = np.where(values > 0, (levels + 1) // 2, 0)

@@ -3,6 +3,7 @@ import pytest
 
 from oacfl import SimulatedChannel
 from oacfl.codec.compression import as_compression
+from oacfl.core.functions import as_function
 
 SHAPES = [(64, 300), (500, 32), (96, 96), (32, 16, 3, 3), (3, 3, 16, 32)]
 
@@ -106,6 +107,34 @@ def test_the_steps_that_the_first_sketches_missed_do_not_overshoot(federation):
         model = nodes.round({"w": model}, [{"w": target}] * 5)["w"]
         reached.append(np.vdot(model, target) / np.vdot(target, target))
     assert 0.9 < max(reached) < 1.25  # with residuals from the first round on, it is 1.6
+
+
+@pytest.mark.parametrize("aggregator", ["mean", "median"])
+@pytest.mark.parametrize("feedback", [False, True])
+def test_a_small_array_beside_a_sketch_gets_finer_steps(federation, aggregator, feedback):
+    rng, options = (
+        np.random.default_rng(0),
+        {"compression": "low-rank:16", "error_feedback": feedback},
+    )
+    nodes = federation(aggregator, levels=4, digits=2, statistics=[as_function("mean")], **options)
+    model = {"w": np.zeros((1000, 200), np.float32), "b": np.zeros(400, np.float32)}
+    for _ in range(5):
+        reply = {name: rng.uniform(-1, 1, a.shape).astype(a.dtype) for name, a in model.items()}
+        got = nodes.round(model, [reply])["b"]
+    report = nodes.reports[-1]
+    step = report.ranges["b"] / 4  # three levels in four copies
+    np.testing.assert_allclose(got / step, np.rint(got / step), atol=1e-4)
+    assert abs(got - reply["b"]).max() < step * (2 if feedback else 1)
+    np.testing.assert_allclose(report.statistics["mean"]["b"], got, atol=1e-6)
+    assert report.results <= 16 * 1200 * 13 / 12 + 400
+
+
+def test_a_frozen_matrix_buys_no_copies(federation):
+    nodes, rng = federation(levels=2, compression="low-rank:16"), np.random.default_rng(0)
+    model = {"w": np.ones((1000, 200), np.float32), "b": np.zeros(400, np.float32)}
+    for _ in range(3):
+        nodes.round(model, [model | {"b": rng.normal(size=400).astype(np.float32)}] * 3)
+    assert nodes.reports[-1].results == 400
 
 
 def test_embedding_rows_that_nobody_touched_stay_bit_identical(federation):
