@@ -90,7 +90,7 @@ class MessageExchanges(Exchanges[Message]):
 
     def message_bytes(self) -> int:
         first = next(iter(self.messages.values()))
-        return sum(map(_bytes, first.content.array_records.values()))
+        return sum(map(_bytes, wire.records_of(first.content, ArrayRecord).values()))
 
     def ask_again(self, settings: dict[str, Any], nodes: Sequence[int]) -> Mapping[int, Message]:
         timeout = self._timeout
@@ -126,7 +126,7 @@ def flower_step(strategy: Any, latest: Callable[[], StoredAggregate | None]) -> 
 
 
 def hold_arrays(replies: Iterable[Message]) -> bool:
-    return any(reply.has_content() and reply.content.array_records for reply in replies)
+    return any(r.has_content() and wire.records_of(r.content, ArrayRecord) for r in replies)
 
 
 def weighable(replies: Iterable[Message], key: str) -> list[Message]:
@@ -146,7 +146,8 @@ def _bytes(record: ArrayRecord) -> int:
 def _with_settings(message: Message, settings: dict[str, Any]) -> Message:
     """A new message whose ConfigRecord also holds `settings`. Flower's mods expect just one."""
     content, metadata = RecordDict(dict(message.content)), message.metadata
-    key, config = next(iter(content.config_records.items()), ("config", ConfigRecord()))
+    configs = wire.records_of(content, ConfigRecord)
+    key, config = next(iter(configs.items()), ("config", ConfigRecord()))
     content[key] = ConfigRecord({**config, **settings})
     kind, ttl, group = metadata.message_type, metadata.ttl, metadata.group_id
     return Message(content, metadata.dst_node_id, kind, ttl=ttl, group_id=group)

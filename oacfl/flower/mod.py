@@ -53,7 +53,7 @@ def over_the_air_mod(
     """
     if not message.has_content() or message.metadata.message_type.split(".")[0] != "train":
         return call_next(message, context)
-    configs = message.content.config_records
+    configs = wire.records_of(message.content, ConfigRecord)
     key = next((key for key, config in configs.items() if wire.SETTINGS[0] in config), None)
     if key is None:
         return call_next(message, context)
@@ -66,7 +66,7 @@ def over_the_air_mod(
         if content is None:
             for name in [name for name in context.state if name.startswith(_ROUND_STATE)]:
                 del context.state[name]
-            configs[key] = ConfigRecord(
+            message.content[key] = ConfigRecord(
                 {k: v for k, v in configs[key].items() if k not in wire.SETTINGS}
             )
             reply = _train(message, context, call_next)

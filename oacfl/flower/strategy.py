@@ -210,9 +210,8 @@ class OverTheAir(AirServer, Strategy):
     ) -> list[Message]:
         content = asked[0].content
         if number is None:
-            given = [
-                c["server-round"] for c in content.config_records.values() if "server-round" in c
-            ]
+            configs = wire.records_of(content, ConfigRecord).values()
+            given = [c["server-round"] for c in configs if "server-round" in c]
             number = given[0] if given and isinstance(given[0], int) else self._latest[0] + 1
         weight_key = support.attribute(self.strategy, "weighted_by_key", "num-examples")
         record_key = support.attribute(self.strategy, "arrayrecord_key", "arrays")

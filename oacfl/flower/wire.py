@@ -148,7 +148,10 @@ def read_payload(array: Array | None) -> bytes:
 
 
 def records_of(content: RecordDict, kind: type[Record]) -> dict[str, Record]:
-    """As `content.array_records` and its like, which take ten times as long."""
+    """As `content.array_records` and its like, which take ten times as long.
+
+    They also make a reference cycle, which keeps a model in memory until the next collection.
+    """
     return {key: record for key, record in content.items() if isinstance(record, kind)}
 
 
