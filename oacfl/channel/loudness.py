@@ -170,8 +170,7 @@ def _allowances(block: Block, scheme: Scheme, hint: bool) -> tuple[NDArray[Any],
     backwards *= scheme.constellation.dimensions
     # The gains' scatter includes the errors of their measurement, and so bounds that of their sum.
     if len(squares) >= _POOLED:  # the typical scatter, which one stray gain does not widen
-        ranked = np.sort(squares / np.maximum(senders, 1))
-        squares = senders * (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
+        squares = senders * np.median(squares / np.maximum(senders, 1))
     scatter = np.sqrt(squares)
     slack = 0.1 if hint else 0.4 + 0.02 * senders + 3 * scatter
     leak = (turning + abs(turned)) / 2 + slack / 8

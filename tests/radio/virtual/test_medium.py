@@ -65,7 +65,7 @@ def offset_hz(received):
 def test_the_level_follows_the_link_budget_after_the_latency():
     with radios(CLEAN) as (_, node, fusion):
         received = send(node, fusion)
-    # Half of full scale at 7 dBm, the 6 dB that pyadi-iio's FIR loses (its issue 591), -10 dB of TX
+    # Half of full scale at 7 dBm, the 6 dB that pyadi-iio's FIR loses, -10 dB of TX
     # gain, 50 dB of path loss and 40 dB of RX gain.
     expected = 2048 * 0.5 * 10 ** ((7 - 6 - 10 - 50 + 40) / 20)
     assert np.abs(received[STEADY]).mean() == pytest.approx(expected, rel=0.03)
