@@ -26,15 +26,20 @@ def cache(monkeypatch):
     return module._cache
 
 
+@pytest.fixture(autouse=True)
+def one_thread():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # on a busy machine, torch's threads mostly wait for each other
+    yield
+    torch.set_num_threads(threads)
+
+
 @pytest.fixture
 def crowd(monkeypatch):
     """A thousand nodes, made quick by one large batch of few snapshots."""
     monkeypatch.setattr(module, "_BATCH", 1000)
     monkeypatch.setattr(module, "SNAPSHOTS", 8)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # on a busy machine, torch's threads mostly wait for each other
-    yield np.arange(1000)
-    torch.set_num_threads(threads)
+    return np.arange(1000)
 
 
 def sample(cell, nodes, rounds=(0, 1, 2), subband=0):
@@ -193,6 +198,7 @@ def global_state():
 
 def test_importing_and_running_sionna_leave_the_global_state_alone(monkeypatch):
     forget_sionna(monkeypatch)
+    torch.set_num_threads(2)
     before = global_state()
     cell = SionnaCell()
     own = sys.modules["sionna.phy"].config.torch_rng("cpu")
