@@ -3,11 +3,16 @@
 update -> quantise -> symbols -> constellation -> air -> decode -> histogram -> function -> model
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from oacfl.moved import Forwarder
+
 if TYPE_CHECKING:
-    from oacfl.channel.compute import compute
+    from oacfl.analysis.compute import compute
+    from oacfl.channel.models.base import ChannelModel
+    from oacfl.channel.models.cell import Cell
     from oacfl.channel.simulated import SimulatedChannel
     from oacfl.core.constellation import Constellation
     from oacfl.core.functions import Function
@@ -19,6 +24,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Cell",
+    "ChannelModel",
     "Constellation",
     "Function",
     "OverTheAir",
@@ -32,16 +39,20 @@ __all__ = [
 
 # Flower starts a new client process for every message, so each name is imported on first use.
 _MODULES = {
+    "Cell": "oacfl.channel.models.cell",
+    "ChannelModel": "oacfl.channel.models.base",
     "Constellation": "oacfl.core.constellation",
     "Function": "oacfl.core.functions",
     "OverTheAir": "oacfl.flower.strategy",
     "Scheme": "oacfl.schemes",
     "SimulatedChannel": "oacfl.channel.simulated",
-    "compute": "oacfl.channel.compute",
+    "compute": "oacfl.analysis.compute",
     "over_the_air_mod": "oacfl.flower.mod",
     "run_local": "oacfl.flower.local",
     "write_report": "oacfl.experiment.strategy_report",
 }
+
+sys.meta_path.append(Forwarder())
 
 if not TYPE_CHECKING:
 

@@ -1,6 +1,7 @@
 """The computation error rate by Monte-Carlo, through the same channel and receiver as training."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from decimal import Decimal
@@ -10,16 +11,14 @@ import numpy as np
 from scipy.special import betaincinv
 
 from oacfl.analysis.bound import has_union_bound, union_bound
-from oacfl.channel.groups import count_groups
 from oacfl.channel.packing import pack
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.simulated import SimulatedChannel
-from oacfl.channel.uplink import Block, Transmission
-from oacfl.core.categories import check_serves
+from oacfl.channel.uplink import Block, Transmission, scheduled
 from oacfl.core.checks import real_number, whole_number
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, as_functions
 from oacfl.core.histograms import spell_count
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Detected, Scheme, as_scheme
 from oacfl.schemes.registry import is_generic
 
@@ -97,7 +96,7 @@ def parse_snrs(texts: Iterable[str]) -> list[float]:
 def sweep(
     constellation: Constellation,
     nodes: int,
-    snr_db: Sequence[float],
+    snr_db: Sequence[float | None],
     functions: str | Function | Iterable[str | Function] = "sum",
     *,
     trials: int = 100_000,
@@ -115,6 +114,7 @@ def sweep(
     `majority`, which counts signs, the values are centred on zero.
 
     Args:
+        snr_db: For a `Cell`, which sets its own, `[None]`. Its point has the SNR at the receiver.
         trials: At each SNR.
         until_errors: Leave an SNR early once every function has this many errors.
         scheme: By default the generic one. It may fix its own number of levels.
@@ -127,7 +127,7 @@ def sweep(
     nodes = whole_number("nodes", nodes, 1, MAX_NODES)
     trials = whole_number("trials", trials, 1)
     enough = math.inf if until_errors is None else whole_number("until_errors", until_errors, 1)
-    snrs = [real_number("snr_db", snr, -200, 300) for snr in snr_db]
+    snrs = [snr if snr is None else real_number("snr_db", snr, -200, 300) for snr in snr_db]
     _check_work(constellation, nodes, wanted, trials * len(snrs))
     receiver.check(constellation, nodes, scheme)
     if not scheme.exact:
@@ -138,11 +138,18 @@ def sweep(
     for function in wanted:
         scheme.check(function)
     alphabet = np.arange(constellation.levels, dtype=np.float64)
-    check_serves(constellation, wanted, nodes, alphabet)
-    ideal = not any(air.get(name) for name in ("impairment", "fading", "adc_limit"))
-    ideal &= air.get("sounding_snr_db", math.inf) == math.inf
+    constellation.check_serves(wanted, nodes, alphabet)
+    plain = SimulatedChannel(seed=seed, **air)
+    ideal = plain.is_uniform and not (plain.impairment or plain.adc_limit)
+    ideal &= plain.sounding_snr_db == math.inf
+    if plain.cell and plain.cell.has_memory:
+        warnings.warn(
+            "the cell's fading is correlated from trial to trial, so the intervals are too narrow",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
-    groups = count_groups(nodes, receiver.group_size)
+    groups = receiver.count_groups(nodes)
     bounded = ideal and is_generic(scheme) and groups == 1 and has_union_bound(constellation, nodes)
     # A constellation that was designed for one function serves it on the values 0..Q-1 alone.
     signed = [f for f in wanted if f.kind == "majority" and not constellation.function]
@@ -162,14 +169,20 @@ def sweep(
         while done < trials and min(errors[function.name] for function in wanted) < enough:
             size = min(max(done, _FIRST_BATCH), _BATCH, _BATCH_SYMBOLS // nodes, trials - done)
             symbols = rng.integers(constellation.levels, size=(nodes, size), dtype=np.uint8)
-            payloads = [pack(row, constellation.levels) for row in symbols]
-            receiver.listen(
-                channel, Transmission(constellation, size, scheme=scheme), payloads, count
-            )
+            transmission = Transmission(constellation, size, scheme=scheme)
+            if not (chosen := scheduled(channel, transmission, nodes)):
+                raise ValueError(f"the scheduling {channel.scheduling} lets no node send")
+            payloads = [pack(symbols[node], constellation.levels) for node in chosen]
+            receiver.listen(channel, transmission.among(chosen), payloads, count)
             done += size
             if progress:
                 progress(index * trials + done, len(snrs) * trials)
         airtime = channel.channel_uses / (done * scheme.uses)
+        for text in channel.ledger.unheard_warning(channel.ledger.participation):
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
+        snr = channel.ledger.receive_snr_db if channel.cell else channel.snr_db
+        if snr is None:
+            raise ValueError("no node was heard, so there is no error rate")
         combined_db = snr + 10 * math.log10(channel.antennas)
         bound = float(union_bound(constellation, nodes, combined_db)) if bounded else None
         for function in wanted:

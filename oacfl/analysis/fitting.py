@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
 from oacfl import stored
-from oacfl.channel.impairment import KIND, ImpairmentModel
+from oacfl.channel.models.measured import KIND, ImpairmentModel
 from oacfl.core.checks import whole_number
 
 Reals = NDArray[np.float64]

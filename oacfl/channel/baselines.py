@@ -1,21 +1,23 @@
-"""What digital OAC is compared with, on the same channel and with the same power per client."""
+"""What the air is compared with: uploads in turn, with the same power per client."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from oacfl.channel.ledger import Entry, Ledger
 from oacfl.channel.packing import bits_per_symbol, packed_size
-from oacfl.channel.simulated import SimulatedChannel
+from oacfl.channel.simulated import SimulatedChannel, indices_of
 from oacfl.channel.uplink import PACKED, Block, Transmission
 from oacfl.schemes import Scheme
 from oacfl.schemes.registry import is_generic
 
 T = TypeVar("T")
-_ANALOG_BURST = 2048  # channel uses; as long as a default digital burst
+
+_DRAWS = 4096  # of a node's fading, which give its capacity to about 1 %
 
 
 def orthogonal_uses(bits: float, snr_db: float) -> int:
@@ -28,13 +30,28 @@ def orthogonal_uses(bits: float, snr_db: float) -> int:
 
 
 class OrthogonalUplink:
-    """The same symbols as digital OAC, but uploaded in turn, at capacity and without error."""
+    """The same symbols as digital OAC, but uploaded in turn, at capacity and without error.
+
+    Args:
+        snr_db: Of every client, without fading.
+        air: Or the channel whose model, antennas and scheduling the uploads meet. Each client
+            then sends at its power limit and at its own ergodic capacity.
+    """
 
     sender = PACKED
 
-    def __init__(self, snr_db: float) -> None:
-        self.snr_db = snr_db
+    def __init__(self, snr_db: float = 10.0, air: SimulatedChannel | None = None) -> None:
+        self.air = air or SimulatedChannel(snr_db)
         self._exact = SimulatedChannel(snr_db=math.inf)
+        self._capacities: dict[tuple[int, float], float] = {}
+
+    @property
+    def snr_db(self) -> float:
+        return self.air.snr_db
+
+    @snr_db.setter
+    def snr_db(self, snr_db: float) -> None:
+        self.air.snr_db = snr_db
 
     def check(self, transmission: Transmission, payload: bytes) -> None:
         self._exact.check(transmission, payload)
@@ -46,6 +63,9 @@ class OrthogonalUplink:
                 "part in them; leave the scheme out, or choose a channel such as measured"
             )
 
+    def schedule(self, transmission: Transmission, nodes: int) -> list[int]:
+        return self.air.schedule(transmission, nodes)
+
     def receive(
         self, transmission: Transmission, payloads: Sequence[bytes], consume: Callable[[Block], T]
     ) -> list[T]:
@@ -53,35 +73,42 @@ class OrthogonalUplink:
         for payload in payloads:
             self.check(transmission, payload)
         # An upload that is decoded by itself says the same at any power.
-        size = packed_size(transmission.length, transmission.constellation.levels)
-        payloads = [payload[:size] for payload in payloads]
-        bits = len(payloads) * bits_per_symbol(transmission.constellation.levels)
+        levels = transmission.constellation.levels
+        payloads = [payload[: packed_size(transmission.length, levels)] for payload in payloads]
+        each = bits_per_symbol(levels) * self.uses_per_bit(indices_of(transmission, len(payloads)))
+        lengths = []
 
         def billed(block: Block) -> T:
-            uses = orthogonal_uses(bits * block.length, self.snr_db)
-            return consume(replace(block, channel_uses=uses))
+            lengths.append(block.length)
+            return consume(replace(block, channel_uses=math.ceil(each.sum() * block.length)))
 
-        return self._exact.receive(transmission, payloads, billed)
+        results = self._exact.receive(replace(transmission, ledger=None), payloads, billed)
+        self.charge(transmission, len(payloads), bits_per_symbol(levels) * sum(lengths))
+        return results
 
+    def uses_per_bit(self, nodes: NDArray[np.intp]) -> NDArray[np.float64]:
+        """For each of these nodes, when the server combines its antennas for that node alone."""
+        estimator = self.air.controller.estimator
+        for node in nodes.tolist():
+            if (node, self.snr_db) not in self._capacities:
+                gains = estimator.sample(np.array([node]), _DRAWS)
+                snrs = np.sum(abs(gains) ** 2, axis=2) * 10 ** (self.snr_db / 10)
+                if not snrs.any():
+                    raise ValueError(
+                        f"the client {node} has no path to the server, so its upload would never "
+                        "end; leave it out with the scheduling above:0"
+                    )
+                self._capacities[node, self.snr_db] = float(np.log1p(snrs).mean()) / math.log(2)
+        return 1 / np.array([self._capacities[node, self.snr_db] for node in nodes.tolist()])
 
-def analog_mean(
-    updates: Sequence[NDArray[Any]],
-    weights: Sequence[float],
-    channel: SimulatedChannel,
-    rng: np.random.Generator,
-) -> tuple[NDArray[np.float64], int]:
-    """The weighted mean of flat updates by analog OAC, and the channel uses that it took.
-
-    Two parameters share a channel use. All clients use one scale, which gives the strongest unit
-    power; in the baseline's favour, agreeing on it is free. The channel must not fade.
-    """
-    size, shares = len(updates[0]), np.divide(weights, sum(weights))
-    uses = (size + 1) // 2
-    gains = channel.draw_gains(-(-uses // _ANALOG_BURST), len(updates), rng)
-    received, power = np.zeros(uses, complex), 0.0
-    for update, share, gain in zip(updates, shares, gains.T, strict=True):
-        signal = np.pad(update.astype(np.float64) * share, (0, size % 2)).view(complex)
-        power = max(power, float(np.vdot(signal, signal).real) / max(uses, 1))
-        received += np.repeat(gain, _ANALOG_BURST)[:uses] * signal
-    deviation = math.sqrt(power * 10 ** (-channel.snr_db / 10) / 2)
-    return received.view(np.float64)[:size] + rng.normal(0, deviation, size), uses
+    def charge(self, transmission: Transmission, nodes: int, bits: int) -> int:
+        """Enter an upload of `bits` by each of the nodes in the ledgers, and return its airtime."""
+        indices, cell = indices_of(transmission, nodes), self.air.cell
+        uses = bits * self.uses_per_bit(indices)
+        length, joules = transmission.length, uses * (cell.joules_per_use if cell else 0)
+        rows = np.reshape(
+            [Entry(length, length, joules=one) for one in joules], (nodes, len(Entry._fields))
+        )
+        total = math.ceil(float(uses.sum()))
+        self.air.enter(transmission, Ledger.of(indices, rows), total)
+        return total

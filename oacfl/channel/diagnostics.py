@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from threading import Lock
 from typing import Any
 
@@ -50,7 +50,7 @@ class Diagnostics:
 
         `evaluate(function, detected, their rows in truth)` takes the place of the function's own.
         """
-        from oacfl.channel.air import differing_rows
+        from oacfl.core.reductions import differing_rows  # loads numba
 
         truth = truth[first : first + len(histograms)]
         if truth.ndim == 2:
@@ -90,13 +90,13 @@ class Auditor:
     """The `Audit` of a simulated block.
 
     Attributes:
-        truth: Gives what a perfect detector would have found, with a row for each symbol.
+        truth: What a perfect detector would have found, with a row for each symbol.
         senders: How many nodes sent in each burst.
     """
 
     diagnostics: Diagnostics
     scheme: Scheme
-    truth: Callable[[], Detected]
+    truth: Detected
     senders: NDArray[np.intp]
     burst_length: int
 
@@ -107,6 +107,7 @@ class Auditor:
             senders = self.senders[rows // self.burst_length]
             return self.scheme.evaluate(function, detected, alphabet, senders)
 
-        return self.diagnostics.record(
-            self.truth(), first, histograms, functions, alphabet, evaluate
-        )
+        return self.diagnostics.record(self.truth, first, histograms, functions, alphabet, evaluate)
+
+    def against(self, truth: Detected, senders: NDArray[np.intp], burst_length: int) -> "Auditor":
+        return replace(self, truth=truth, senders=senders, burst_length=burst_length)

@@ -1,112 +1,156 @@
-"""From the nodes' symbols to the receiver's samples, for any scheme."""
+"""From the nodes' symbols to the receiver's samples: the sum, the noise and the converters."""
+
+from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel import air, noise
+from oacfl.channel.control.controller import Arrivals
+from oacfl.channel.noise import add_normal
+from oacfl.channel.superposition import Samples, Waveforms
+from oacfl.core.histograms import Histograms
 from oacfl.core.quantiser import Symbols
 from oacfl.schemes import Detected, Scheme
-from oacfl.schemes.registry import is_generic
-
-Samples = NDArray[np.complex64]
 
 
-@dataclass(frozen=True)
 class Medium:
-    """What lies between the nodes' antennas and the receiver's samples.
+    """What lies between the nodes' modulators and the receiver's samples, for one scheme."""
 
-    Attributes:
-        deviation: Of the noise in I and in Q, at each antenna.
-        fades: Whether the signals of a scheme that is not coherent meet Rayleigh fading.
-    """
+    def __init__(self, scheme: Scheme, burst_length: int, adc_limit: float | None) -> None:
+        self.scheme, self.burst_length, self._adc_limit = scheme, burst_length, adc_limit
+        self._for_votes = self._usual = _prepare(scheme)
+        if scheme.for_votes is not scheme:
+            self._for_votes = _prepare(scheme.for_votes)
 
-    deviation: float
-    antennas: int
-    adc_limit: float | None
-    fades: bool
-    burst_length: int
+    def send(
+        self,
+        symbols: Symbols,
+        arrivals: Arrivals,
+        errors: NDArray[Any],
+        votes: int,
+        amplitudes: NDArray[np.float64],
+        rng: np.random.Generator,
+    ) -> tuple[Samples, Detected | None]:
+        """What the server receives of `symbols` (K, M), and what a perfect detector would find.
+
+        The latter is None for a scheme that does not round.
+
+        Args:
+            errors: Shape (B, K): the radios' own gains.
+            votes: How many of the symbols, at the start, are votes.
+            amplitudes: Shape (2, K): factors on each node's votes and on its other symbols.
+        """
+        scheme, length, active = self.scheme, symbols.shape[1], arrivals.active
+        counts = np.empty((length, scheme.levels), np.int32) if scheme.exact else None
+        if not scheme.coherent:
+            errors, active = (_stretch(one, self.burst_length, length) for one in (errors, active))
+
+        def hear(gains: NDArray[Any], noise: NDArray[np.float64]) -> Samples:
+            on_votes, on_rest = amplitudes
+            signal = self._superpose(self._usual, symbols, gains * on_rest, active, counts, rng)
+            if votes > 0 and (self._for_votes is not self._usual or (on_votes != on_rest).any()):
+                ballots = np.ascontiguousarray(symbols[:, :votes])
+                louder = gains[: -(-votes // self._steady)] * on_votes
+                signal[:votes] = self._superpose(
+                    self._for_votes, ballots, louder, active, None, rng
+                )
+            return self._digitise(signal, noise, rng)
+
+        at_antennas = np.moveaxis(arrivals.at_antennas, 2, 0)
+        if not scheme.coherent:
+            received = np.hstack([hear(gains * errors, arrivals.noise) for gains in at_antennas])
+        elif self._adc_limit is None:  # all is linear, so the antennas can be combined first
+            received = hear(arrivals.gains * errors, arrivals.noise / len(at_antennas))
+        else:
+            received = np.zeros((length, scheme.signals.shape[1]), np.complex64)
+            for gains, weights in zip(at_antennas, arrivals.weights.T, strict=True):
+                factors = _stretch(weights, self.burst_length, length)[:, None]
+                received += hear(gains * errors, arrivals.noise) * factors
+        return received, None if counts is None else self._as_detected(counts)
+
+    def _as_detected(self, counts: Histograms) -> Detected:
+        if self.scheme.yields == "histogram":
+            return counts
+        levels = np.arange(self.scheme.levels, dtype=np.float64)
+        if self.scheme.yields == "sum":
+            return np.asarray(np.einsum("mq,q", counts, levels))
+        return np.asarray(np.sign(np.einsum("mq,q", counts, np.sign(levels - levels.mean()))))
+
+    def energies(
+        self, symbols: Symbols, votes: int, amplitudes: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """The energy of each node's symbols in each burst (B, K), before power control."""
+        usual, of_votes = (
+            np.sum(abs(one.signals) ** 2, axis=1).astype(np.float32)
+            for one in (self.scheme, self.scheme.for_votes)
+        )
+        on_votes, on_rest = np.square(amplitudes, dtype=np.float32)[:, :, None]
+        each, ballots = usual[symbols] * on_rest, slice(max(votes, 0))
+        each[:, ballots] = of_votes[symbols[:, ballots]] * on_votes
+        starts = np.arange(0, symbols.shape[1], self.burst_length)
+        return np.asarray(np.add.reduceat(each, starts, axis=1).T, np.float64)
 
     @property
-    def combined_deviation(self) -> float:
-        """Of the noise in the mean of the antennas."""
-        return self.deviation / math.sqrt(self.antennas)
+    def _steady(self) -> int:
+        """The symbols for which a node's gain holds."""
+        return self.burst_length if self.scheme.coherent else 1
 
-    def superpose(
-        self, scheme: Scheme, symbols: Symbols, gains: NDArray[Any], rng: np.random.Generator
-    ) -> tuple[Samples, Detected]:
-        """The noiseless sum (M, N) of `symbols` (K, M), and what a perfect detector would find.
+    def _superpose(
+        self,
+        waveforms: list[Waveforms],
+        symbols: Symbols,
+        gains: NDArray[Any],
+        active: NDArray[np.bool_],
+        counts: Histograms | None,
+        rng: np.random.Generator,
+    ) -> Samples:
+        parts = []
+        for one in waveforms:
+            own = gains if self.scheme.coherent else gains * _phasors(gains.shape, rng)
+            parts.append(one.superpose(symbols, own, active, self._steady, counts))
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-        `gains` is (B, K), with zero for a silent node.
-        """
-        length, table = symbols.shape[1], scheme.signals
-        signal = np.zeros((length, table.shape[1]), np.complex64)
-        if is_generic(scheme):
-            counts = np.empty((length, scheme.levels), np.int32)
-            basis = scheme.constellation.scaled_basis
-            air.superpose(symbols, gains, self.burst_length, basis, signal, counts)
-            return signal, counts
-        if scheme.coherent:
-            air.add_signals(symbols, gains, self.burst_length, table, signal)
-        elif self.fades:
-            # Independent Rayleigh paths add up to one, whose power is the sum of theirs.
-            powers, energies = gains * gains.conj(), table * table.conj()
-            air.add_signals(symbols, powers, self.burst_length, energies, signal)
-            spread = np.tile(np.sqrt(signal.real), self.antennas)
-            signal = _gaussian(spread.shape, math.sqrt(0.5), rng) * spread
-        else:
-            signal, table = np.tile(signal, self.antennas), np.tile(table, self.antennas)
-            air.add_at_random_phases(symbols, gains, self.burst_length, table, signal, rng)
-        return signal, self._truth(scheme, symbols, gains != 0)
-
-    def sample(self, scheme: Scheme, signal: Samples, rng: np.random.Generator) -> Samples:
-        """Add the noise, clip, and combine the antennas of a coherent scheme."""
-        if not scheme.paired:
-            return self._digitise(signal, self.antennas if scheme.coherent else 1, rng)
+    def _digitise(
+        self, signal: Samples, noise: NDArray[np.float64], rng: np.random.Generator
+    ) -> Samples:
+        """Add noise of each burst's power (B,), and clip. `signal` is overwritten."""
+        if not self.scheme.paired:
+            return self._convert(signal, noise, self.burst_length, rng)
         shared = signal[0::2].copy()
         shared[: len(signal) // 2] += 1j * signal[1::2]
-        shared = self._digitise(shared, self.antennas, rng)
+        shared = self._convert(shared, noise, self.burst_length // 2, rng)
         signal[0::2], signal[1::2] = shared, -1j * shared[: len(signal) // 2]
         return signal
 
-    def clip(self, samples: Samples) -> Samples:
-        """What one converter makes of `samples`."""
-        limit = self.adc_limit or math.inf
-        return samples.view(np.float32).clip(-limit, limit).view(np.complex64)
-
-    def _digitise(self, signal: Samples, antennas: int, rng: np.random.Generator) -> Samples:
-        """The mean over the antennas, each of which has its own noise and its own converter."""
-        if self.adc_limit is None:
-            return _gaussian(signal.shape, self.deviation / math.sqrt(antennas), rng, signal)
-        total = np.zeros_like(signal)
-        for _ in range(antennas):
-            total += self.clip(_gaussian(signal.shape, self.deviation, rng, signal))
-        return total / np.float32(antennas)
-
-    def _truth(self, scheme: Scheme, symbols: Symbols, active: NDArray[np.bool_]) -> Detected:
-        levels = np.arange(scheme.levels, dtype=np.float64)
-        values = {
-            "histogram": np.eye(scheme.levels, dtype=np.int32),
-            "sum": levels[:, None],
-            "sign": np.sign(levels - levels.mean())[:, None],
-        }[scheme.yields]
-        total = np.zeros((symbols.shape[1], values.shape[1]), values.dtype)
-        air.add_signals(symbols, active.astype(values.dtype), self.burst_length, values, total)
-        if scheme.yields == "histogram":
-            return total
-        return total[:, 0] if scheme.yields == "sum" else np.sign(total[:, 0])
+    def _convert(
+        self, signal: Samples, noise: NDArray[np.float64], rows: int, rng: np.random.Generator
+    ) -> Samples:
+        parts = signal.view(np.float32)
+        if noise.any():
+            # Beyond this, the samples would overflow, and they hold nothing but noise anyway.
+            deviations = np.sqrt(np.minimum(noise, 1e24) / 2)
+            add_normal(parts.reshape(-1), deviations, rows * parts.shape[1], rng)
+        if self._adc_limit is not None:
+            parts.clip(-self._adc_limit, self._adc_limit, out=parts)
+        return signal
 
 
-def _gaussian(
-    shape: tuple[int, ...], deviation: float, rng: np.random.Generator, mean: Samples | None = None
-) -> Samples:
-    if not deviation and mean is not None:
-        return mean.copy()
-    samples = np.empty(shape, np.complex64)
-    noise.fill_normal(samples.view(np.float32).reshape(-1), deviation, rng)
-    if mean is not None:
-        samples += mean
-    return samples
+def _prepare(scheme: Scheme) -> list[Waveforms]:
+    """All channel uses at once, unless a node's signal meets another phase in each of them."""
+    whole = Waveforms(scheme.signals)
+    if scheme.coherent or whole.is_orthogonal:
+        return [whole]
+    return [Waveforms(use[:, None]) for use in scheme.signals.T]
+
+
+def _stretch(per_burst: NDArray[Any], burst_length: int, length: int) -> NDArray[Any]:
+    return np.repeat(per_burst, burst_length, axis=0)[:length]
+
+
+def _phasors(shape: tuple[int, ...], rng: np.random.Generator) -> Samples:
+    phases, phasors = rng.random(shape, np.float32) * math.tau, np.empty(shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(phases), np.sin(phases)
+    return phasors

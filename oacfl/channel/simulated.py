@@ -1,105 +1,135 @@
-"""The simulated air: the server half of the uplinks `awgn`, `measured` and `rayleigh`."""
+"""The simulated air as users set it up. `Passage` follows one transmission through it."""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel.diagnostics import Auditor, Diagnostics
-from oacfl.channel.impairment import MEASURED, ImpairmentModel
+from oacfl.channel.control.controller import Arrivals, Controller
+from oacfl.channel.control.estimation import Estimator
+from oacfl.channel.control.power import (
+    PowerControl,
+    TruncatedInversion,
+    as_power_control,
+    describe_policy,
+    is_built_in,
+)
+from oacfl.channel.control.remedies import remedies_for
+from oacfl.channel.control.scheduling import Scheduling
+from oacfl.channel.diagnostics import Diagnostics
+from oacfl.channel.ledger import Entry, Ledger, Remedies
+from oacfl.channel.models.base import ChannelModel, Nodes
+from oacfl.channel.models.cell import Cell
+from oacfl.channel.models.fading import Rayleigh, Unfaded
+from oacfl.channel.models.measured import MEASURED, ImpairmentModel
 from oacfl.channel.packing import packed_size
-from oacfl.channel.power import Amplitudes, read_amplitudes
-from oacfl.channel.shortcut import LEVELS, MAX_NODES, DeferredBlock, Shortcut
-from oacfl.channel.uplink import PACKED, Block, Transmission, count_senders, scheme_of
+from oacfl.channel.power import read_amplitudes
+from oacfl.channel.uplink import PACKED, Block, Transmission, scheme_of
 from oacfl.core.checks import real_number, whole_number
-from oacfl.core.quantiser import Symbols
-from oacfl.schemes import Detected, Scheme
-from oacfl.schemes.registry import is_generic
+from oacfl.schemes import Scheme
+
+if TYPE_CHECKING:
+    from oacfl.channel.passage import Costs, Passage
 
 T = TypeVar("T")
 
 MAX_ANTENNAS = 256
 
-_BLOCK_ENTRIES = 1 << 18  # histogram entries in a block
-_SHORTCUT_ROWS = 1 << 18
-_PLOTTED = 2048  # symbols in the last block, whose samples a round reads for its plot
-_SHORTCUT_BURST = 32  # shorter bursts gain nothing from the shortcut
-_BLOCK_SYMBOLS = 1 << 23  # unpacked symbols, or 32 times as many gains, in a block
-
 
 class SimulatedChannel:
     """A multiple-access channel: r = sum over the nodes of gain times symbol, plus noise.
 
-    A transmission is cut into bursts. A node's gain is constant within a burst and drawn anew for
-    the next. Results depend on the seed, not on the number of threads or the order of the nodes.
+    A transmission is cut into bursts. A node's gain is constant within a burst: it is the model's,
+    as power control and beamforming leave it, times the radio's own error. Results depend on the
+    seed, not on the number of threads or the order of the nodes.
 
     Args:
-        snr_db: The signal-to-noise ratio of one node; `math.inf` for no noise.
+        snr_db: The signal-to-noise ratio of a node at its power limit and a gain of 1; 10 by
+            default, and `math.inf` for no noise. A `Cell` sets its own.
         impairment: None for perfect synchronisation, "measured" for the paper's model of
             ADALM-Pluto radios, the path of a model that `oacfl fit` saved, or an `ImpairmentModel`.
         seed: Fixes the noise and the gains.
-        fading: "rayleigh" draws a CN(0, 1) channel for each node and burst, which the node
-            inverts. A node that would need more than its power limit stays silent in that burst,
-            and the decoder is told how many nodes sent. A scheme that is not coherent inverts
-            nothing, and meets an independent channel on every resource and antenna.
-        power_limit_db: That limit, relative to the power needed on a channel of unit gain. The
-            share of silent nodes is 1 - exp(-10^(-limit / 10)): 9.5 % at 10 dB.
-        antennas: Receive antennas, each with its own noise. A coherent scheme averages them, which
-            is refused under fading; a scheme that is not coherent gets them all.
+        model: A `Cell`, or any other `ChannelModel`. By default every gain is 1.
+        power_control: "none", "full", "truncated:0.1", "optimal", or a `PowerControl` of your own.
+            "auto" is truncated inversion for the built-in models, and otherwise "none".
+        scheduling: Who sends in a round: "all", "random:N", "nearest:N", "strongest:N",
+            "within:METRES", or "above:DB" for a mean SNR.
+        csi_snr_db: The signal-to-noise ratio of the estimates of the model's gains, on which
+            scheduling, power control and beamforming act. By default they are exact.
+        fading: "rayleigh" stands for that model.
+        power_limit_db: Under "rayleigh" and "auto", a node stays silent where inversion would need
+            this much more power than at a gain of 1. That is 9.5 % of the time at 10 dB.
+        antennas: Receive antennas, each with its own noise; by default the model's, or one. A
+            coherent scheme gets a beam under power control, and otherwise their mean. A scheme that
+            is not coherent gets them all.
         adc_limit: Clips I and Q at this multiple of one node's RMS amplitude.
-        sounding_snr_db: The signal-to-noise ratio of the server's estimate of each gain, which the
-            joint decoder and screening use. By default the estimates are exact.
+        sounding_snr_db: The signal-to-noise ratio of the server's estimate of each gain as it
+            arrives, which the joint decoder and screening use. By default they are exact.
         burst_length: Symbols in a burst.
         threads: Worker threads; by default the available cores, up to eight.
 
     Attributes:
         channel_uses: The complex channel uses so far, repeated bursts included.
         diagnostics: True error counts, which real hardware could not know.
+        ledger: The `receive_snr_db` and `seconds` so far, and each node's `participation` and
+            `joules`.
     """
 
     sender = PACKED
 
     def __init__(
         self,
-        snr_db: float = 10.0,
+        snr_db: float | None = None,
         impairment: str | os.PathLike[str] | ImpairmentModel | None = None,
         seed: int = 0,
         *,
+        model: ChannelModel | None = None,
+        power_control: str | PowerControl | type[PowerControl] | None = "auto",
+        scheduling: str = "all",
+        csi_snr_db: float = math.inf,
         fading: str | None = None,
         power_limit_db: float = 10.0,
-        antennas: int = 1,
+        antennas: int | None = None,
         adc_limit: float | None = None,
         sounding_snr_db: float = math.inf,
         burst_length: int = 256,
         threads: int | None = None,
     ) -> None:
-        if impairment == "measured":
-            impairment = MEASURED
-        elif isinstance(impairment, os.PathLike) or (
-            isinstance(impairment, str) and (Path(impairment).suffix or Path(impairment).is_file())
-        ):
-            impairment = ImpairmentModel.load(impairment)
-        if impairment is not None and not isinstance(impairment, ImpairmentModel):
-            raise ValueError(
-                "impairment must be None, 'measured', the path of a fitted model or an "
-                f"ImpairmentModel; got {impairment!r}. For fading, pass fading='rayleigh'"
-            )
         if fading not in (None, "rayleigh"):
             raise ValueError(f"fading must be None or 'rayleigh'; got {fading!r}")
-        self.snr_db = real_number("snr_db", snr_db, -200, math.inf)
-        self.impairment = impairment
+        if model is not None and (isinstance(model, type) or not isinstance(model, ChannelModel)):
+            raise TypeError(
+                f"model must be an object with a method gains(nodes, bursts, rng); got {model!r}"
+            )
+        if fading and model is not None:
+            raise ValueError("fading stands for a model; give one of the two")
+        self.impairment = _as_impairment(impairment)
         self.seed = whole_number("seed", seed, 0)
-        self.fading = fading
-        self.power_limit_db = real_number("power_limit_db", power_limit_db, -100, math.inf)
+        antennas = getattr(model, "antennas", 1) if antennas is None else antennas
         self.antennas = whole_number("antennas", antennas, 1, MAX_ANTENNAS)
+        if isinstance(model, Cell):
+            if snr_db is not None:
+                warnings.warn("snr_db has no effect: the cell's powers set the SNR", stacklevel=2)
+            own_seed = model.seed if "seed" in model.model_fields_set else self.seed
+            model = model.model_copy(update={"antennas": self.antennas, "seed": own_seed})
+            self.snr_db = model.snr_db
+        else:
+            self.snr_db = real_number("snr_db", 10 if snr_db is None else snr_db, -200, math.inf)
+        self.model, self.fading = model, fading
+        self.power_control, self.scheduling = power_control, scheduling
+        self.csi_snr_db = real_number("csi_snr_db", csi_snr_db, -200, math.inf)
+        self.power_limit_db = real_number("power_limit_db", power_limit_db, -100, math.inf)
         self.adc_limit = (
             None if adc_limit is None else real_number("adc_limit", adc_limit, 1e-6, math.inf)
         )
@@ -107,15 +137,23 @@ class SimulatedChannel:
         self.burst_length = whole_number("burst_length", burst_length, 1, 1 << 16)
         self.threads = _cores() if threads is None else whole_number("threads", threads, 1, 1024)
         self.channel_uses = 0
-        self.diagnostics = Diagnostics()
+        self.diagnostics, self.ledger = Diagnostics(), Ledger()
         self._unnumbered = 0
+        self._built: tuple[tuple[Any, ...], Controller] | None = None
+        self._scheduler()
+        _ = self.controller  # a mistake fails now
 
     def __repr__(self) -> str:
         impairment = "measured" if self.impairment == MEASURED else self.impairment
+        path = f"fading={self.fading!r}" if self.model is None else f"model={self.model!r}"
+        policy = self.controller.policy
         return (
-            f"SimulatedChannel(snr_db={self.snr_db:g}, impairment={impairment!r}, "
-            f"seed={self.seed}, fading={self.fading!r}, adc_limit={self.adc_limit}"
+            "SimulatedChannel("
+            + f"snr_db={self.snr_db:g}, " * (self.cell is None)
+            + f"impairment={impairment!r}, seed={self.seed}, {path}, adc_limit={self.adc_limit}"
             + f", antennas={self.antennas}" * (self.antennas > 1)
+            + f", power_control={describe_policy(policy)}" * (policy is not None)
+            + f", scheduling={self.scheduling}" * (self.scheduling != "all")
             + ")"
         )
 
@@ -124,31 +162,82 @@ class SimulatedChannel:
         """The share of histograms decoded wrongly so far, which bounds every function's CER."""
         return self.diagnostics.histogram_errors / max(self.diagnostics.symbols, 1)
 
+    @property
+    def cell(self) -> Cell | None:
+        return self.model if isinstance(self.model, Cell) else None
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all nodes send, and reach every antenna with the gain 1 but for their errors."""
+        return self._is_anonymous and not (self.model or self.fading or self.controller.policy)
+
+    @property
+    def _is_anonymous(self) -> bool:
+        """Whether it makes no difference which node is which."""
+        model, policy = self.controller.estimator.model, self.controller.policy
+        is_fair = self._scheduler().kind == "all" and (policy is None or is_built_in(policy))
+        return is_fair and type(model) in (Unfaded, Rayleigh)
+
+    @property
+    def remedies(self) -> Remedies:
+        return remedies_for(self.controller, self._scheduler())
+
+    @property
+    def controller(self) -> Controller:
+        """For the attributes as they are now, since an app may change them between rounds."""
+        link = self.antennas, _power(self.snr_db), _power(self.csi_snr_db), self.seed
+        key = self.model, self.fading, self.power_control, self.power_limit_db, *link
+        if self._built is None or self._built[0] != key:
+            built_in = Rayleigh if self.fading else Unfaded
+            model = built_in(antennas=self.antennas) if self.model is None else self.model
+            policy = self.power_control
+            if policy == "auto" and type(model) is Rayleigh:
+                policy = TruncatedInversion(
+                    min(-math.expm1(-_power(self.power_limit_db)), 1 - 1e-9)
+                )
+            elif policy == "auto":
+                policy = getattr(model, "power_control", None)
+            self._built = key, Controller(Estimator(model, *link), as_power_control(policy))
+        return self._built[1]
+
     def check(self, transmission: Transmission, payload: bytes) -> None:
         levels, length = transmission.constellation.levels, transmission.length
         read_amplitudes(payload, packed_size(length, levels))
         if levels & (levels - 1) and length:  # the bits can spell symbols that do not exist
-            from oacfl.channel.unpacking import PackedSymbols
+            from oacfl.channel.unpacking import unpack
 
-            if (highest := PackedSymbols.of([payload], levels, length).unpacked.max()) >= levels:
+            if (highest := unpack([payload], levels, 0, length).max()) >= levels:
                 raise ValueError(f"symbol {highest} where there are only {levels} levels")
 
     def check_scheme(self, scheme: Scheme | None) -> None:
-        """Raise ValueError if this channel has no model for `scheme`."""
-        if self.fading and self.antennas > 1 and (scheme is None or scheme.coherent):
-            raise ValueError(
-                f"under fading, the scheme {scheme.name if scheme else 'generic'} takes one "
-                "antenna, since a node can invert its channel to only one; "
-                f"got antennas={self.antennas}. The scheme non-coherent uses any number"
-            )
+        """The simulator can send every scheme."""
+
+    def schedule(self, transmission: Transmission, nodes: int) -> list[int]:
+        """The positions of the nodes that may send. The ledgers learn who was passed over."""
+        scheduler, indices = self._scheduler(), indices_of(transmission, nodes)
+        if scheduler.kind == "all" or not nodes:
+            return list(range(nodes))
+        order = np.argsort(indices, kind="stable")
+        number = transmission.round or self._unnumbered
+        chosen = scheduler.choose(self.controller.estimator, indices[order], number)
+        if scheduler.kind != "random":  # under which everyone's turn comes
+            passed = indices[order[~chosen]].tolist()
+            self.enter(transmission, Ledger(dict.fromkeys(passed, Entry(transmission.length))))
+        return sorted(order[chosen].tolist())
+
+    def enter(self, transmission: Transmission, entry: Ledger, uses: int = 0) -> None:
+        """Add to this channel's ledger and the transmission's, with the time that `uses` take."""
+        entry.seconds = uses / self.cell.bandwidth_hz if self.cell else None
+        entry.remedies = self.remedies
+        for ledger in filter(None, (self.ledger, transmission.ledger)):
+            ledger.add(entry)
 
     def receive(
         self, transmission: Transmission, payloads: Sequence[bytes], consume: Callable[[Block], T]
     ) -> list[T]:
-        scheme = scheme_of(transmission)
-        self.check_scheme(scheme)
         for payload in payloads:  # the kernels index with these symbols
             self.check(transmission, payload)
+        passage = self._begin(transmission, payloads)
         # A Flower round always meets the same air, so a run can be repeated or resumed. Outside
         # Flower, each transmission gets new noise.
         if transmission.round:
@@ -156,168 +245,122 @@ class SimulatedChannel:
         else:
             key = (0, self._unnumbered)
             self._unnumbered += 1
-        link = _Link(self, scheme, transmission, payloads)
-        unit = math.lcm(8, link.medium.burst_length)  # whole bytes and whole bursts
-        first, end = transmission.window or (0, transmission.length)
-        first, end = max(first, 0) // unit * unit, min(end, transmission.length)
-        size = max(self._block_length(link, len(payloads)) // unit, 1) * unit
-        if link.has_shortcut and end - first > size:  # its blocks are few, so share them out evenly
-            blocks = 2 * math.ceil((end - first) / (2 * size))
-            size = math.ceil((end - first) / (blocks * unit)) * unit
 
-        def carry(start: int, stop: int) -> tuple[int, T]:
-            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(*key, start)))
-            repeats: list[int] = []
-            block = link.block(start, stop, rng, repeats)
-            result = consume(block)
-            return block.channel_uses + sum(repeats), result
+        def carry(rows: range, arrivals: Arrivals, rng: np.random.Generator) -> tuple[T, Costs]:
+            block, costs = passage.block(rows, arrivals, rng)
+            return consume(block), costs
 
-        starts = list(range(first, end, size))
-        if link.has_shortcut and starts and end - starts[-1] > 4 * _PLOTTED:
-            starts.append(max(starts[-1] + unit, (end - _PLOTTED) // unit * unit))
-        starts = [start for start in starts if start < end]
-        stops = [*starts[1:], end]
-        if len(starts) > 1:
+        def prepare(rows: range) -> Callable[[], tuple[T, Costs]]:
+            seed = np.random.SeedSequence(self.seed, spawn_key=(*key, rows.start))
+            rng = np.random.default_rng(seed)
+            return partial(carry, rows, passage.arrivals(rows, rng), rng)
+
+        stretches = passage.stretches()
+        threads = min(self.threads, len(stretches))
+        if len(stretches) > 1:
             _keep_heap()
-        if self.threads == 1 or len(starts) <= 1:
-            results = list(map(carry, starts, stops))
-        else:
-            with ThreadPoolExecutor(self.threads) as pool:
-                results = list(pool.map(carry, starts, stops))
-        self.channel_uses += sum(uses for uses, _ in results)
-        return [result for _, result in results]
+        results, entry, uses = [], Ledger(), 0
+        rows = np.zeros((len(passage.nodes), len(Entry._fields)))
+        for result, costs in _run_in_order(map(prepare, stretches), threads):
+            results.append(result)
+            rows, uses = rows + costs.rows, uses + costs.uses
+            entry.signal, entry.noise = entry.signal + costs.signal, entry.noise + costs.noise
+        entry.add(Ledger.of(passage.nodes, rows))
+        self.channel_uses += uses
+        self.enter(transmission, entry, uses)
+        return results
 
     def draw_gains(
         self, bursts: int, nodes: int, rng: np.random.Generator
     ) -> NDArray[np.complex128]:
         """Each node's gain in each burst, shape (bursts, nodes); zero where it stays silent."""
-        shape = (bursts, nodes)
-        gains = self.impairment.draw(shape, rng) if self.impairment else np.ones(shape, complex)
-        if self.fading:
-            # Inversion cancels the channel itself; all that remains is whether it is affordable.
-            gains[rng.standard_exponential(shape) < 10 ** (-self.power_limit_db / 10)] = 0
-        return gains
+        gains = self.controller.coherent(np.arange(nodes), 0, np.arange(bursts), 0, rng).gains
+        return gains * self.impairment.draw(gains.shape, rng) if self.impairment else gains
 
-    def _block_length(self, link: _Link, nodes: int) -> int:
-        """Few enough symbols to bound the memory, for any number of nodes."""
-        per_node = _BLOCK_SYMBOLS // max(nodes, 1) * min(self.burst_length, 32) // 32
-        if link.has_shortcut:
-            return min(_SHORTCUT_ROWS, per_node)
-        scheme = link.scheme
-        samples: int = scheme.signals.shape[1] * (1 if scheme.coherent else self.antennas)
-        counts = scheme.levels if scheme.yields == "histogram" else 4
-        return min(_BLOCK_ENTRIES // max(samples, counts), per_node)
+    def _scheduler(self) -> Scheduling:
+        scheduler = Scheduling.parse(self.scheduling)
+        if scheduler.needs_distances and self.cell is None:
+            raise ValueError(
+                f"the scheduling {scheduler} needs distances, which only a cell has; choose the "
+                "channel cell, or the scheduling strongest"
+            )
+        return scheduler
 
-
-class _Link:
-    """One transmission on its way. The nodes stand in the order of their sorted payloads."""
-
-    def __init__(
-        self,
-        channel: SimulatedChannel,
-        scheme: Scheme,
-        transmission: Transmission,
-        payloads: Sequence[bytes],
-    ) -> None:
+    def _begin(self, transmission: Transmission, payloads: Sequence[bytes]) -> Passage:
+        from oacfl.channel.passage import Passage  # loads numba
         from oacfl.channel.propagation import Medium
-        from oacfl.channel.unpacking import PackedSymbols
 
-        order = sorted(range(len(payloads)), key=payloads.__getitem__)
-        size = packed_size(transmission.length, scheme.levels)
-        self.channel, self.scheme, self.votes = channel, scheme, transmission.votes
-        payloads, self.places = [payloads[node] for node in order], np.argsort(order)
-        self.symbols = PackedSymbols.of(payloads, scheme.levels, transmission.length)
-        amplitudes = [read_amplitudes(payload, size) for payload in payloads]
-        self.on_votes, self.on_rest = np.reshape(amplitudes, (-1, 2)).T
-        self.medium = Medium(
-            _deviation(channel.snr_db),
-            channel.antennas,
-            channel.adc_limit,
-            fades=channel.fading is not None,
-            burst_length=channel.burst_length + (channel.burst_length % 2 if scheme.paired else 0),
+        scheme, is_anonymous = scheme_of(transmission), self._is_anonymous
+        if is_anonymous and len(transmission.nodes or payloads) != len(payloads):
+            # A wrapper has taken payloads out, and here it does not matter who is who.
+            transmission = replace(transmission, nodes=None)
+        indices = indices_of(transmission, len(payloads))
+        order = sorted(
+            self.schedule(transmission, len(payloads)),
+            key=lambda at: (0 if is_anonymous else indices[at], payloads[at]),
         )
-        self.has_shortcut = (
-            is_generic(scheme)
-            and (scheme.levels, scheme.constellation.digits) == (LEVELS, 1)
-            and 0 < len(payloads) <= MAX_NODES
-            and channel.burst_length >= _SHORTCUT_BURST
-            and (channel.adc_limit is None or channel.antennas == 1)
-            and all(own == Amplitudes() for own in amplitudes)
+        burst_length = self.burst_length + (self.burst_length % 2 if scheme.paired else 0)
+        return Passage(
+            transmission,
+            payloads,
+            order,
+            indices[order],
+            transmission.round or self._unnumbered,
+            Medium(scheme, burst_length, self.adc_limit),
+            None if self.is_uniform else self.controller,
+            self.antennas,
+            _power(self.snr_db),
+            self.impairment,
+            _power(self.sounding_snr_db),
+            self.cell.joules_per_use if self.cell else None,
+            self.diagnostics,
         )
 
-    def block(self, start: int, stop: int, rng: np.random.Generator, repeats: list[int]) -> Block:
-        """Carry symbols start..stop. The airtime of each later repeat is added to `repeats`."""
-        channel, scheme, burst_length = self.channel, self.scheme, self.medium.burst_length
-        symbols = self.symbols.between(start, stop)
-        shape = (-(-(stop - start) // burst_length), len(self.places))
-        gains = channel.draw_gains(*shape, rng) if scheme.coherent else self._errors(shape, rng)
-        votes = self.votes - start
-        if self.has_shortcut:
-            basis, deviation = scheme.constellation.scaled_basis[0], self.medium.combined_deviation
-            # A generator of its own, so that reading the samples does not change the repeats.
-            shortcut = Shortcut(symbols, gains, burst_length, basis, deviation, rng.spawn(1)[0])
-            received = np.empty((0, 0), np.complex64)
-            if channel.adc_limit is not None:
-                received = self.medium.clip(shortcut.samples())
-        else:
-            received, truth = self._send(symbols.unpacked, gains, votes, rng)
 
-        def repeat(bursts: NDArray[np.intp]) -> Block:
-            # The gain errors are new, but a fade outlasts the repeats: the same nodes send.
-            again = (gains[bursts] != 0) * self._errors((len(bursts), len(self.places)), rng)
-            rows = (bursts[:, None] * burst_length + np.arange(burst_length)).ravel()
-            sent = symbols.unpacked.take(rows[rows < stop - start], axis=1)
-            heard = self._send(sent, again, int(np.count_nonzero(rows < votes)), rng)[0]
-            repeats.append(uses := math.ceil(len(heard) * scheme.uses))
-            return Block(start, heard, burst_length, *self._sound(again, rng), uses)
-
-        active, measured = self._sound(gains, rng)
-        known = (lambda: shortcut.truth) if self.has_shortcut else (lambda: truth)
-        audit = Auditor(channel.diagnostics, scheme, known, count_senders(active), burst_length)
-        block = (Block if received.size else DeferredBlock)(
-            start,
-            received,
-            burst_length,
-            active,
-            measured,
-            math.ceil((stop - start) * scheme.uses),
-            audit if scheme.exact else None,
-            repeat=repeat,
+def indices_of(transmission: Transmission, nodes: int) -> Nodes:
+    """The index of the node of each of `nodes` payloads."""
+    if transmission.nodes is None:
+        return np.arange(nodes)
+    if len(transmission.nodes) != nodes:
+        raise ValueError(
+            f"the transmission names {len(transmission.nodes)} nodes for {nodes} payloads; an "
+            "uplink that passes on some of them must pass on transmission.among(their positions)"
         )
-        if isinstance(block, DeferredBlock):
-            block.defer(shortcut)
-        return block
-
-    def _errors(self, shape: tuple[int, int], rng: np.random.Generator) -> NDArray[np.complex128]:
-        impairment = self.channel.impairment
-        return impairment.draw(shape, rng) if impairment else np.ones(shape, complex)
-
-    def _send(
-        self, symbols: Symbols, gains: NDArray[np.complex128], votes: int, rng: np.random.Generator
-    ) -> tuple[NDArray[np.complex64], Detected]:
-        """What the server receives of `symbols` (K, M), and the true result."""
-        scheme, medium = self.scheme, self.medium
-        signal, truth = medium.superpose(scheme, symbols, gains * self.on_rest, rng)
-        if votes > 0 and (scheme.for_votes is not scheme or (self.on_votes != self.on_rest).any()):
-            ballots = np.ascontiguousarray(symbols[:, :votes])
-            louder = gains[: -(-votes // medium.burst_length)] * self.on_votes
-            signal[:votes] = medium.superpose(scheme.for_votes, ballots, louder, rng)[0]
-        return medium.sample(scheme, signal, rng), truth
-
-    def _sound(
-        self, gains: NDArray[np.complex128], rng: np.random.Generator
-    ) -> tuple[NDArray[np.bool_], NDArray[np.complex128] | None]:
-        """Who sent, and the gains as the server measures them, in the order of the payloads."""
-        if deviation := _deviation(self.channel.sounding_snr_db):
-            errors = rng.normal(0, deviation, (len(gains), 2 * gains.shape[1])).view(complex)
-            gains = np.where(gains != 0, gains + errors, 0)
-        gains = gains.take(self.places, axis=1)
-        return gains != 0, gains if self.scheme.coherent else None
+    return np.array(transmission.nodes, np.intp)
 
 
-def _deviation(snr_db: float) -> float:
-    """Of the noise in I and in Q."""
-    return math.sqrt(10 ** (-snr_db / 10) / 2)
+def _as_impairment(impairment: object) -> ImpairmentModel | None:
+    if impairment == "measured":
+        return MEASURED
+    if isinstance(impairment, os.PathLike) or (
+        isinstance(impairment, str) and (Path(impairment).suffix or Path(impairment).is_file())
+    ):
+        return ImpairmentModel.load(impairment)
+    if impairment is not None and not isinstance(impairment, ImpairmentModel):
+        raise ValueError(
+            "impairment must be None, 'measured', the path of a fitted model or an "
+            f"ImpairmentModel; got {impairment!r}. For fading, pass fading='rayleigh'"
+        )
+    return impairment
+
+
+def _power(snr_db: float) -> float:
+    """Of the noise, over the signal's."""
+    return float(10 ** (-snr_db / 10))
+
+
+def _run_in_order(tasks: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
+    """As an executor's `map`, which would make all the tasks, and so hold their gains, at once."""
+    if threads <= 1:
+        yield from (task() for task in tasks)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[T]] = deque()
+        for task in tasks:
+            pending.append(pool.submit(task))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 @cache

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast, runtime_checkable
 
 import numpy as np
@@ -16,6 +16,7 @@ from oacfl.core.functions import Function, Values
 from oacfl.core.quantiser import Symbols
 
 if TYPE_CHECKING:
+    from oacfl.channel.ledger import Ledger
     from oacfl.schemes import Scheme
 
 T = TypeVar("T")
@@ -43,6 +44,9 @@ class Transmission:
             it, and only for an uplink that `oacfl.schemes.check_uplink` accepts.
         part: Tells apart the times that a receiver listens to one transmission, such as once for
             each group of nodes. A simulator draws other noise for each.
+        nodes: The index of each payload's node, which it keeps from round to round; by default
+            the payload's position. Only the server sets it.
+        ledger: Where a simulator enters what the transmission cost each node.
     """
 
     constellation: Constellation
@@ -54,6 +58,13 @@ class Transmission:
     window: tuple[int, int] | None = None
     scheme: Scheme | None = None
     part: tuple[int, ...] = ()
+    nodes: tuple[int, ...] | None = None
+    ledger: Ledger | None = field(default=None, compare=False, repr=False)
+
+    def among(self, positions: Sequence[int]) -> Transmission:
+        """The same transmission by the nodes at these positions alone."""
+        nodes = positions if self.nodes is None else [self.nodes[at] for at in positions]
+        return replace(self, nodes=tuple(nodes))
 
 
 def scheme_of(transmission: Transmission) -> Scheme:
@@ -78,6 +89,18 @@ class Audit(Protocol):
         """Count each function's wrong results on what was detected from row `first` onwards."""
 
 
+@runtime_checkable
+class SummableAudit(Audit, Protocol):
+    """An audit that can also judge the sum of several groups' results."""
+
+    @property
+    def truth(self) -> NDArray[Any]:
+        """What a perfect detector would have found, with a row for each symbol."""
+
+    def against(self, truth: NDArray[Any], senders: NDArray[np.intp], burst_length: int) -> Audit:
+        """The same audit for another truth, of so many `senders` in each burst."""
+
+
 @dataclass(frozen=True)
 class Block:
     """What the server heard during B consecutive bursts, which carry M symbols of K nodes.
@@ -86,8 +109,9 @@ class Block:
         start: The position in the transmission of the first symbol.
         received: Shape (M, N), complex, scaled so that the nominal gain of a node is 1.
         burst_length: Symbols in a burst; the last burst may be shorter.
-        active: Shape (B, K): which nodes sent in each burst, in the order of the payloads.
-        gains: Shape (B, K), complex: the gains as the server measured them, if it did.
+        active: Shape (B, K): which nodes count in each burst, in the order of the payloads.
+        gains: Shape (B, K), complex: the gains as the server measured them, if it did. A node
+            that is too weak to count as active may have one too.
         channel_uses: The airtime that the block took.
         audit: Only a simulator has one. It serves diagnostics and never reveals what was sent.
         dropped: Why the uplink gave up on a node, by the position of its payload.
@@ -107,7 +131,7 @@ class Block:
 
     @property
     def length(self) -> int:
-        """The number of symbols, M. Asking for it does not make a simulator compute `received`."""
+        """The number of symbols, M."""
         return len(self.received)
 
     @property
@@ -158,6 +182,15 @@ class Uplink(Protocol):
         The blocks cover the transmission without overlap. `consume` may run in several threads.
         Raises `UplinkError` if nothing gets through.
         """
+
+
+def scheduled(uplink: object, transmission: Transmission, nodes: int) -> list[int]:
+    """The positions of those of `nodes` nodes that may send in the transmission's round.
+
+    An uplink that leaves some out says which with a method `schedule(transmission, nodes)`.
+    """
+    schedule = getattr(uplink, "schedule", None)
+    return list(schedule(transmission, nodes) if schedule else range(nodes))
 
 
 def _send_packed(

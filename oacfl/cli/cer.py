@@ -1,36 +1,30 @@
 """`oacfl cer`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from oacfl.cli import link as links
 from oacfl.cli import shared
+from oacfl.cli.flags import with_run_options
 
 
+@with_run_options(only=links.FLAGS)
 def command(
     nodes: Annotated[
-        int | None, typer.Option(help="K.  [default: 10, or the constellation's]")
+        int | None,
+        typer.Option(help="K.  [default: 10, or that of the constellation or distances]"),
     ] = None,
     levels: Annotated[
         int | None, typer.Option(help="Q, the values of a node.  [default: 8]")
     ] = None,
-    digits: shared.Digits = None,
-    scheme: shared.Scheme = shared.LINK.scheme,
-    constellation_file: shared.ConstellationFile = None,
     snr: Annotated[
         list[str] | None,
         typer.Option(help="Of one node, in dB: 5, 0,10,20 or START:STOP:STEP.  [default: 0:10:2]"),
     ] = None,
     functions: shared.Functions = None,
-    channel: shared.Channel = None,
-    impairment: shared.Impairment = None,
-    antennas: shared.Antennas = shared.LINK.antennas,
-    decoder: shared.Decoder = shared.LINK.decoder,
-    joint_nodes: shared.JointNodes = None,
-    screen: shared.Screen = shared.LINK.screen,
-    max_repeats: shared.MaxRepeats = shared.LINK.max_repeats,
-    group_size: shared.GroupSize = None,
-    sounding_snr: shared.SoundingSnr = None,
+    channel: links.Channel = None,
     trials: shared.Trials = 100_000,
     until_errors: Annotated[
         int | None, typer.Option(help="Leave an SNR once every function has this many errors.")
@@ -39,58 +33,62 @@ def command(
     csv: shared.Csv = None,
     plot: shared.Plot = None,
     json: shared.Json = False,
+    **flags: Any,
 ) -> None:
     """Measure computation error rates by Monte-Carlo."""
     from oacfl.analysis.cer import parse_snrs, sweep
     from oacfl.analysis.designs import load_design
-    from oacfl.channel.groups import count_groups
-    from oacfl.channel.receiver import Receiver
-    from oacfl.core.constellation import Constellation
-    from oacfl.schemes import as_scheme
     from oacfl.tables import write_csv
 
-    shared.check_outputs(csv, plot=plot, read=(constellation_file, impairment))
-    receiver = Receiver(decoder, joint_nodes, screen, max_repeats, group_size)
-    if constellation_file:
-        design = load_design(constellation_file)
+    link = links.read_link(channel, flags | {"levels": levels}, spell=str)
+    shared.check_outputs(csv, plot=plot, read=link.files().values())
+    receiver, usual_nodes = link.build_receiver(), 10
+    if link.is_cell and link.distances and len(link.distances) > 1:
+        usual_nodes = len(link.distances)
+    if link.constellation:
+        design = load_design(Path(link.constellation))
         constellation, nodes = design.constellation, design.nodes if nodes is None else nodes
-        shared.check_agrees(constellation_file, constellation, levels=levels, digits=digits)
-    else:
-        nodes = 10 if nodes is None else nodes
-        largest = -(-nodes // count_groups(nodes, receiver.group_size))
-        constellation = Constellation(
-            8 if levels is None else levels, 1 if digits is None else digits, nodes=largest
+        shared.check_agrees(
+            link.constellation, constellation, levels=levels, digits=flags["digits"]
         )
-    chosen = as_scheme(scheme, constellation)
+    else:
+        nodes = usual_nodes if nodes is None else nodes
+        constellation = link.build_constellation(nodes)
+    chosen = link.build_scheme(constellation)
     if levels not in (None, chosen.levels):
-        raise ValueError(f"the scheme {scheme} has {chosen.levels} levels; leave --levels out")
+        raise ValueError(f"the scheme {link.scheme} has {chosen.levels} levels; leave --levels out")
+    if snr and link.is_cell:
+        shared.print_notes(["snr has no effect: the cell's powers set it; change --max-power-dbm"])
     constellation = chosen.constellation
     usual = "majority" if chosen.yields == "sign" else "sum"
-    with shared.progress("simulating") as report:
+    with links.warnings_as_notes(), shared.progress("simulating") as report:
         points = sweep(
             constellation,
             nodes,
-            parse_snrs(snr or ["0:10:2"]),
+            [None] if link.is_cell else parse_snrs(snr or ["0:10:2"]),
             shared.listed(functions) or constellation.function or usual,
             trials=shared.whole_trials(trials),
             until_errors=until_errors,
             receiver=receiver,
             scheme=chosen,
-            antennas=antennas,
             seed=seed,
             progress=report,
-            **shared.air_options(channel, impairment, sounding_snr),
+            **link.air_arguments(nodes),
         )
 
     documents = [point.document() for point in points]
-    air = channel or ("fitted impairments" if impairment else "awgn")
+    air = channel or ("fitted impairments" if "impairment" in link.files() else link.channel)
     title = (
         f"K = {nodes}, Q = {constellation.levels}, D = {constellation.digits}, {air}, {receiver}"
     )
-    if scheme != shared.LINK.scheme:
-        title += f", {scheme} at {chosen.uses:g} channel uses a value"
-    if antennas > 1:
-        title += f", {antennas} antennas"
+    if link.scheme != "generic":
+        title += f", {link.scheme} at {chosen.uses:g} channel uses a value"
+    if link.antennas > 1:
+        title += f", {link.antennas} antennas"
+    if link.power_control != "auto":
+        title += f", power control {link.power_control}"
+    if link.scheduling != "all":
+        title += f", scheduling {link.scheduling}"
     if json:
         shared.print_json(documents)
     else:

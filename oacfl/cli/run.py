@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from oacfl.cli.flags import with_run_options
+from oacfl.cli.flags import given, with_run_options
 from oacfl.experiment.config import RunConfig, read_options, stated_options, with_absolute_paths
 
 if TYPE_CHECKING:
@@ -29,13 +29,13 @@ def command(
     """
     from oacfl.experiment.folder import resolve_config
 
-    given = {name: value for name, value in flags.items() if value is not None}
+    flags = given(flags)
     from_file = read_options(config) if config else {}
-    settings = resolve_config(from_file | with_absolute_paths(given, Path.cwd()))
+    settings = resolve_config(from_file | with_absolute_paths(flags, Path.cwd()))
     if settings.app:
         _run_app(settings)
     else:
-        _train(settings, {*stated_options(from_file), *given})
+        _train(settings, {*stated_options(from_file), *flags})
 
 
 def _run_app(settings: RunConfig) -> None:
@@ -78,7 +78,7 @@ def _train(settings: RunConfig, stated: set[str]) -> None:
 
 def _print_results(summary: "Summary", folder: Path) -> None:
     """End with status 1 if no round trained."""
-    from oacfl.experiment.describe import describe_channel, round_remarks
+    from oacfl.experiment.describe import describe_channel, link_lines, round_remarks
     from oacfl.experiment.folder import REPORT
     from oacfl.experiment.history import format_cer
 
@@ -91,7 +91,9 @@ def _print_results(summary: "Summary", folder: Path) -> None:
     print(f"CER       {format_cer(summary.cer)}")
     each = summary.uses_per_parameter
     print(f"airtime   {summary.channel_uses:,} channel uses, {each:.2f} a parameter and round")
-    print(f"channel   {describe_channel(summary.config, summary.air)}")
+    for label, text in link_lines(summary).items():
+        print(f"{label:9} {text}")
+    print(f"channel   {describe_channel(summary.config, summary.air, summary.in_cell)}")
     print(f"report    {folder / REPORT}")
     if not any(record.clients for record in summary.history):
         raise typer.Exit(1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,42 +12,12 @@ from typing import Annotated, Any
 
 import typer
 
-from oacfl.channel.options import LinkOptions
 from oacfl.files import resolve
 
-
-def link_flag(name: str, *flags: str) -> Any:
-    """The flag for a field of `LinkOptions`, with its help."""
-    return typer.Option(*flags, help=LinkOptions.model_fields[name].description)
-
-
-#: The link's defaults, for the flags' own.
-LINK = LinkOptions.model_validate({})
-
-Scheme = Annotated[str, link_flag("scheme")]
-Digits = Annotated[
-    int | None,
-    typer.Option(
-        help=f"{LinkOptions.model_fields['digits'].description}  [default: {LINK.digits}]"
-    ),
-]
 Functions = Annotated[
     list[str] | None,
     typer.Option("--function", help="Repeat it, or separate names by commas.  [default: sum]"),
 ]
-Channel = Annotated[
-    str | None,
-    typer.Option(help="awgn, measured or rayleigh.  [default: awgn; measured with --impairment]"),
-]
-Impairment = Annotated[Path | None, link_flag("impairment")]
-Antennas = Annotated[int, link_flag("antennas")]
-ConstellationFile = Annotated[Path | None, link_flag("constellation", "--constellation")]
-Decoder = Annotated[str, link_flag("decoder")]
-JointNodes = Annotated[int | None, link_flag("joint_nodes")]
-Screen = Annotated[bool, link_flag("screen", "--screen")]
-MaxRepeats = Annotated[int, link_flag("max_repeats")]
-SoundingSnr = Annotated[float | None, link_flag("sounding_snr")]
-GroupSize = Annotated[int | None, link_flag("group_size")]
 Trials = Annotated[
     float, typer.Option(metavar="INTEGER", help="The most trials at an SNR, such as 1e6.")
 ]
@@ -59,8 +28,6 @@ Seed = Annotated[int, typer.Option(help="Fixes everything that is random.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead.")]
 Csv = Annotated[Path | None, typer.Option(help="Also write the results to this CSV file.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw a picture: a .png, .svg or .pdf file.")]
-
-_CHANNELS = ("awgn", "measured", "rayleigh")
 
 
 def listed(texts: list[str] | None) -> list[str]:
@@ -74,26 +41,7 @@ def whole_trials(trials: float) -> int:
     return int(trials)
 
 
-def air_options(
-    channel: str | None, impairment: Path | None, sounding_snr: float | None
-) -> dict[str, Any]:
-    """The arguments of `SimulatedChannel` for these flags."""
-    from oacfl.channel.impairment import ImpairmentModel
-    from oacfl.core.checks import unknown
-
-    if channel not in (None, *_CHANNELS):
-        raise ValueError(unknown("channel", channel, _CHANNELS))
-    if impairment and channel == "awgn":
-        raise ValueError("the channel awgn has no impairments; leave out --channel or --impairment")
-    built_in = "measured" if channel == "measured" else None
-    return {
-        "impairment": ImpairmentModel.load(impairment) if impairment else built_in,
-        "fading": "rayleigh" if channel == "rayleigh" else None,
-        "sounding_snr_db": math.inf if sounding_snr is None else sounding_snr,
-    }
-
-
-def check_agrees(path: Path, constellation: object, **flags: int | None) -> None:
+def check_agrees(path: str, constellation: object, **flags: int | None) -> None:
     """Refuse a flag that contradicts a saved constellation."""
     for name, value in flags.items():
         if value not in (None, saved := getattr(constellation, name)):
@@ -104,7 +52,7 @@ def check_outputs(*paths: Path | None, plot: Path | None = None, read: Iterable[
     """Refuse, before the work, a file that cannot be written or would replace another in use."""
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"a plot must end in .png, .svg or .pdf; got {plot}")
-    used = {resolve(path) for path in read if path}
+    used = {resolve(Path(path)) for path in read if path}
     for path in filter(None, (*paths, plot)):
         if path.is_dir() or not path.parent.is_dir():
             problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"

@@ -7,10 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
-from oacfl.cli.flags import with_run_options
+from oacfl.cli.flags import given, with_run_options
 from oacfl.cli.shared import Json, listed, print_json, print_notes, print_table
-from oacfl.experiment.config import typed, with_absolute_paths
+from oacfl.experiment.config import with_absolute_paths
 from oacfl.experiment.sweep.plan import NOT_SWEPT, build_sweep, parse_axis, read_sweep
+from oacfl.options import typed
 
 
 @with_run_options(without=NOT_SWEPT)
@@ -57,7 +58,7 @@ def command(
     check_folder(out, resume)
     if out and resume and file is None and (out / PLAN).is_file():
         file = out / PLAN
-    entries = _override(read_sweep(file) if file else {}, flags, grid or [])
+    entries = _override(read_sweep(file) if file else {}, given(flags), grid or [])
     if seeds is not None:
         numbers = _numbers("seeds", [seeds.rstrip(",")], int)
         entries["seeds"] = numbers if "," in seeds else numbers[0]
@@ -93,14 +94,13 @@ def command(
 
 def _override(entries: dict[str, Any], flags: dict[str, Any], axes: list[str]) -> dict[str, Any]:
     """A file's entries under the flags. One value for an option replaces the file's grid of it."""
-    given = {name: value for name, value in flags.items() if value is not None}
     grid: dict[str, list[Any]] = {}
     for option, values in map(parse_axis, axes):
-        if option in given:
+        if option in flags:
             raise ValueError(f"{typed(option)} is given both as a flag and in --grid")
         grid.setdefault(option, []).extend(values)
-    stored = {name: values for name, values in entries.get("grid", {}).items() if name not in given}
-    options = entries.get("options", {}) | with_absolute_paths(given, Path.cwd())
+    stored = {name: values for name, values in entries.get("grid", {}).items() if name not in flags}
+    options = entries.get("options", {}) | with_absolute_paths(flags, Path.cwd())
     return entries | {"options": options, "grid": stored | grid}
 
 

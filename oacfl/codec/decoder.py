@@ -97,6 +97,11 @@ class Decoder:
         self._aggregator, self._statistics = aggregator, statistics
         self._weights, self._holders = weights, holders
         self._ballots = np.zeros((plan.votes, plan.vote_levels), np.int32)
+        # Which rows of the votes, and whether any entries, each node was heard on.
+        self._voted, self._heard = (
+            np.zeros((plan.votes, len(weights)), bool),
+            [np.zeros(len(weights), bool)],
+        )
         self._specs = {spec.name: spec for spec in plan.layout}
         self._outputs = [self._allocate(stream) for stream in plan.streams if stream.send]
         self._starts = list(
@@ -106,8 +111,10 @@ class Decoder:
     def consume(self, block: Block, detected: Detected) -> BlockCounts:
         start, stop = block.start, block.start + len(detected)
         counts = BlockCounts(block.channel_uses, block.dropped, 0 if block.audit else None)
-        if ballots := len(self._ballots[start:stop]):
-            self._ballots[start : start + ballots] = self._as_ballots(block, detected[:ballots])
+        self.add_votes(range(len(self._weights)), block, detected)
+        if stop > self._plan.votes:
+            first = max(self._plan.votes - start, 0) // block.burst_length
+            self._heard.append(block.active[first:].any(axis=0))
         if stop == self._plan.length and self._outputs:
             counts.samples = block.received[:: -(-len(block.received) // _SAMPLES)].copy()
         for index in range(max(bisect_right(self._starts, start) - 1, 0), len(self._outputs)):
@@ -118,6 +125,19 @@ class Decoder:
             rows = slice(first - start, last - start)
             self._evaluate(self._outputs[index], entries, block, rows, detected[rows], counts)
         return counts
+
+    def add_votes(self, nodes: Sequence[int], block: Block, detected: Detected) -> int:
+        """Take in the votes in a block of the nodes at these positions, and return its airtime."""
+        rows = slice(block.start, block.start + len(detected))
+        if count := len(self._ballots[rows]):
+            self._ballots[rows] += self._as_ballots(block, detected[:count]).astype(np.int32)
+            self._voted[rows, nodes] |= block.active[np.arange(count) // block.burst_length]
+        return block.channel_uses
+
+    def missing_voters(self, share: float = 0.0) -> list[int]:
+        """The nodes that count in some entries, but missed more than this share of the votes."""
+        missed = 1 - self._voted.mean(axis=0) > share
+        return np.flatnonzero(missed & np.any(self._heard, axis=0)).tolist()
 
     def finish(self, blocks: Sequence[BlockCounts]) -> DecodeResult:
         ends = list(accumulate(ladder.length for ladder in self._plan.ladders))
@@ -176,8 +196,6 @@ class Decoder:
         if function.kind == "majority" and is_histogram and arrays.is_buffer(spec.name, spec.dtype):
             function = _MEDIAN  # a count or a statistic takes no steps
         alphabet = self._alphabet(stream.limit)
-        if is_histogram and any(f.kind == "custom" for f in (function, *self._statistics)):
-            detected = detected.astype(np.int32, copy=False)  # bytes could overflow in users' code
         if block.audit:
             others = [f for f in self._statistics if f.name != function.name]
             wrong = block.audit(rows.start, detected, [function, *others], alphabet)[0]
@@ -208,7 +226,7 @@ class Decoder:
                 return scheme.evaluate(function, detected, alphabet, senders)
             histograms = detected
             if absent is not None and function.kind != "sum":  # those nodes sent zeros
-                histograms, zero = detected.astype(np.int32), self._levels // 2
+                histograms, zero = detected.copy(), self._levels // 2
                 histograms[:, zero] -= np.minimum(absent, histograms[:, zero])
             if function.kind == "custom":
                 histograms, alphabet = (

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from oacfl.channel.ledger import name_clients
 from oacfl.codec.decoder import DecodedStream, noise_energy
 from oacfl.codec.plan import Plan
 from oacfl.codec.rules import Rule, rule_for
@@ -18,8 +19,8 @@ from oacfl.schemes import Scheme
 _SPOILT = 0.45  # the errors' RMS over the aggregate's, from which noise is reported
 _CLIPPED = 2.5  # a threshold this many times the range loses about a quarter of that update
 _LESS_NOISE = (
-    "Raise the SNR or the ADC's limit, add antennas, use one digit, or, if the nodes are many, set "
-    "screen or group_size"
+    " or the ADC's limit, add antennas, use one digit, or, if the nodes are many, set screen or "
+    "group_size"
 )
 
 
@@ -31,12 +32,14 @@ class Findings:
         unsettled: The arrays for which no fitting range was found.
         clipped: The arrays in which some node's update is far beyond the range.
         blurred: The arrays whose vote was too noisy to show a single node.
+        unvoted: The indices of the nodes that count in the aggregate, but whose vote was not heard.
         noise: By stream, the expected energy of its decoding errors.
     """
 
     unsettled: set[str] = field(default_factory=set)
     clipped: set[str] = field(default_factory=set)
     blurred: set[str] = field(default_factory=set)
+    unvoted: set[int] = field(default_factory=set)
     noise: dict[str, float] = field(default_factory=dict)
 
     def note(
@@ -52,23 +55,31 @@ class Findings:
             self.blurred.add(stream.array)
         self.noise[stream.name] = noise_energy(decoded, plan, scheme, tally.noise)
 
-    def warnings(self, accepted: Mapping[str, DecodedStream], function: Function) -> list[str]:
-        found, rule = [], rule_for(function)
+    def warnings(
+        self, accepted: Mapping[str, DecodedStream], function: Function, more_signal: str
+    ) -> list[str]:
+        """`more_signal` says what to raise on this uplink, as "Raise the SNR" does."""
+        found, rule, less_noise = [], rule_for(function), more_signal + _LESS_NOISE
         if (share := self._noise_share(accepted, rule)) > _SPOILT:
             found.append(
                 f"noise has spoilt the aggregate: decoding errors are about {min(share, 1):.0%} "
-                f"of its size. {_LESS_NOISE}"
+                f"of its size. {less_noise}"
             )
         if self.unsettled:
             found.append(
                 "clipping or noise has spoilt the aggregate: no fitting range was found for "
                 f"{_some(self.unsettled)}. If training diverges, lower the learning rate. "
-                f"Otherwise noise hides the range votes. {_LESS_NOISE}"
+                f"Otherwise noise hides the range votes. {less_noise}"
             )
         elif self.blurred and rule.covers_all and not found:
             found.append(
                 f"noise hides single clients in the range vote: in {_some(self.blurred)}, one "
-                f"whose update is far larger than the rest would be clipped. {_LESS_NOISE}"
+                f"whose update is far larger than the rest would be clipped. {less_noise}"
+            )
+        if self.unvoted:
+            found.append(
+                f"fading hides single clients in the range vote: {name_clients(sorted(self.unvoted))} "
+                "may have been clipped. Set power_control to truncated with a smaller share"
             )
         if self.clipped and not rule.covers_all and not rule.ignores_outliers:
             found.append(

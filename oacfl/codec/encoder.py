@@ -31,11 +31,13 @@ class Node:
         identity: Seeds a dither of its own.
         examples: Its example count, if it has one.
         place: Its number and the number of nodes in the federation, if it knows them.
+        partition: Its partition id, if it has one.
     """
 
     identity: int
     examples: float | None = None
     place: tuple[int, int] | None = None
+    partition: int | None = None
 
 
 @dataclass
@@ -79,6 +81,7 @@ def encode(
         np.array([changed[name] for name in own], bool),
         np.array([_looks_like_variance(name, returned[name]) for name in own], bool),
         _twins([spec for spec in layout if changed[spec.name]], returned, sent),
+        node.partition,
     )
     return writer.symbols, header
 

@@ -116,9 +116,11 @@ class Header:
         changed: For each array of that layout, whether its update is not zero.
         positive: For each, whether it looks like a variance: no entry is negative.
         twins: For an array that is equal to an earlier one, as a tied weight is, that one's name.
+        partition: The node's partition id, if it has one.
     """
 
     layout: Layout
     changed: NDArray[np.bool_]
     positive: NDArray[np.bool_]
     twins: Mapping[str, str]
+    partition: int | None = None

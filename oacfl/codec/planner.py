@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Uplink
 from oacfl.codec import arrays, ranges, votes
 from oacfl.codec.arrays import Arrays
@@ -20,6 +19,7 @@ from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.rules import rule_for, used_levels
 from oacfl.codec.state import WARM_UP, CodecState
 from oacfl.core.functions import Function
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Scheme
 
 _COPY_SHARE = 1 / 12  # of the sketches' symbols
@@ -54,6 +54,7 @@ class Planner:
             ranges=copy.deepcopy(state.ranges),
             bases=dict(state.bases),
             loud=dict(state.loud),
+            indices=dict(state.indices),
         )
         self.number, self.settings = number, settings
         self.rule, self.levels = rule_for(settings.aggregator), used_levels(settings.scheme.levels)

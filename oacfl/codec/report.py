@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oacfl.channel.ledger import Ledger
+
 
 @dataclass
 class RoundReport:
@@ -28,6 +30,8 @@ class RoundReport:
         downlink_bytes: What the server sent to one client for training, in all exchanges.
         basis_bytes: The part of that which compression adds.
         warnings: What has spoilt the aggregate or had no effect, each with its remedy.
+        ledger: From a simulated channel, the round's `receive_snr_db` and `seconds`, and each
+            client's `participation` and `joules`, by its partition id.
     """
 
     round: int
@@ -47,6 +51,7 @@ class RoundReport:
     downlink_bytes: int | None = None
     basis_bytes: int = 0
     warnings: list[str] = field(default_factory=list)
+    ledger: Ledger = field(default_factory=Ledger, repr=False)
 
     @property
     def cer(self) -> float | None:
@@ -62,6 +67,9 @@ class RoundReport:
         }
         if self.downlink_bytes is not None:
             metrics["oac-downlink-bytes"] = self.downlink_bytes
+        if self.ledger.seconds is not None:
+            metrics["oac-seconds-on-air"] = self.ledger.seconds
+            metrics["oac-joules"] = sum(self.ledger.joules.values(), 0.0)
         if self.cer is not None:
             metrics["oac-cer"] = self.cer
         for name, by_array in self.statistics.items():

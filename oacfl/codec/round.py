@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from oacfl.channel.loud import LoudNodesError
-from oacfl.channel.uplink import Transmission, UplinkError
+from oacfl.channel.uplink import Transmission, UplinkError, scheduled
 from oacfl.codec import ranges
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.assembly import Aggregate, assemble
@@ -22,6 +23,7 @@ from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.planner import Planner, Settings
 from oacfl.codec.report import RoundReport
 from oacfl.codec.state import CodecState
+from oacfl.receiver.guard import LoudNodesError
 
 #: By node id, its answer, or in words why there is none.
 Answers = Mapping[int, Answer | str]
@@ -30,6 +32,8 @@ Ask = Callable[[Plan, Sequence[int]], Answers]
 
 _MOST_EXCHANGES = 8
 _MOST_SENDINGS = 3  # of one stream in a round; after that it is taken as it is
+_MOST_VOTINGS = 5  # further ones; they leave one in a million of 10 % silent nodes unheard
+_VOTES = 1 << 30  # sets their parts apart from the groups'
 _WASTE = 0.25  # the share of a transmission that is too much to throw away
 
 
@@ -90,6 +94,7 @@ class Round:
             report.exchanges += 1
             report.basis_bytes += self.plan.basis_bytes
             present, layout = self._validate(answers)
+            present = self._schedule(present)
             if present and self._is_worth_airing(present, layout):
                 present = self._listen(present, layout)
             if not present:
@@ -103,15 +108,36 @@ class Round:
 
         self._findings.unsettled |= {stream.array for stream in pending}
         report.nodes, report.parameters = len(present), sum(spec.size for spec in layout)
-        report.warnings += self._findings.warnings(self._accepted, self.settings.aggregator)
+        function, ledger = self.settings.aggregator, report.ledger
+        report.warnings += ledger.unequal_warning(
+            f"{'weighted ' * self.plan.rule.weighted}{function.name}"
+        )
+        report.warnings += self._findings.warnings(self._accepted, function, ledger.remedies.noise)
         aggregate = assemble(self._planner, census, self._accepted, sent, examples, report)
         self._planner.close(layout, self._model, examples)
         return aggregate
 
-    def _transmission(self) -> Transmission:
+    def _transmission(self, nodes: Iterable[int] = ()) -> Transmission:
         plan, scheme = self.plan, self.settings.scheme
-        name = self.run_id, plan.round, plan.attempt
-        return Transmission(scheme.constellation, plan.length, *name, plan.votes, scheme=scheme)
+        return Transmission(
+            scheme.constellation,
+            plan.length,
+            self.run_id,
+            plan.round,
+            plan.attempt,
+            plan.votes,
+            scheme=scheme,
+            nodes=tuple(self.state.indices[node] for node in nodes),
+            ledger=self.report.ledger,
+        )
+
+    def _schedule(self, present: dict[int, Answer]) -> dict[int, Answer]:
+        """Those whom the uplink lets send. The round goes on as if the rest had not been asked."""
+        nodes = list(present)
+        chosen = scheduled(self.settings.uplink, self._transmission(nodes), len(nodes))
+        if nodes and not chosen:
+            self.report.warnings.append("the scheduling lets no client send: widen it")
+        return {nodes[at]: present[nodes[at]] for at in chosen}
 
     def _census(self, layout: Layout, present: Mapping[int, Answer]) -> Census:
         return Census(layout, present, unanimous=not self.plan.rule.ignores_outliers)
@@ -144,8 +170,10 @@ class Round:
                 for stream in self._planner.streams_of(spec):
                     self._planner.forget(stream)
                     self._accepted.pop(stream.name, None)
+        self.state.number_nodes({node: a.header.partition for node, a in present.items()})
+        index = self.state.indices
         order = sorted(
-            present, key=lambda node: (present[node].payload, present[node].examples or 0)
+            present, key=lambda n: (present[n].payload, present[n].examples or 0, index[n])
         )
         return self._leave_out({node: present[node] for node in order}, causes | odd), layout
 
@@ -188,12 +216,13 @@ class Round:
         try:
             blocks = settings.receiver.listen(
                 settings.uplink,
-                self._transmission(),
+                self._transmission(nodes),
                 payloads,
                 decoder.consume,
                 guard=not plan.rule.covers_all,
-                narrow=True,
             )
+            if plan.rule.covers_all:
+                self._complete_votes(decoder, nodes, payloads)
         except LoudNodesError as alarm:
             self.report.channel_uses += alarm.channel_uses
             causes = {nodes[place]: cause for place, cause in alarm.nodes.items()}
@@ -210,6 +239,21 @@ class Round:
         if present:
             self._judge(result, self._census(layout, present), present)
         return present
+
+    def _complete_votes(self, decoder: Decoder, nodes: list[int], payloads: list[bytes]) -> None:
+        """Hear again the votes that a fade has hidden, or those nodes' updates may be clipped."""
+        settings, whole = self.settings, self._transmission(nodes)
+        for turn in range(_MOST_VOTINGS):
+            if not (missing := decoder.missing_voters()):
+                return
+            again = replace(whole.among(missing), window=(0, whole.votes), part=(_VOTES, turn))
+            own, add = [payloads[at] for at in missing], partial(decoder.add_votes, missing)
+            uses = sum(settings.receiver.listen(settings.uplink, again, own, add))
+            self.report.channel_uses += uses
+            self.report.vote_uses += uses
+        self._findings.unvoted |= {
+            self.state.indices[nodes[k]] for k in decoder.missing_voters(0.5)
+        }
 
     def _count(self, result: DecodeResult) -> None:
         report, plan = self.report, self.plan

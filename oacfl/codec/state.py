@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from itertools import count, filterfalse
 from typing import Any
 
 from oacfl.codec.arrays import Arrays
@@ -27,6 +28,7 @@ class CodecState:
         bases: The basis of each compressed array, by the method's name and the array's.
         sketched: The number of rounds that were compressed.
         loud: For a node that sent too loudly, the rounds that it sits out, and the last of them.
+        indices: By node id, the number under which the channel knows that node.
     """
 
     ranges: Ranges = field(default_factory=Ranges)
@@ -35,6 +37,14 @@ class CodecState:
     bases: dict[str, Basis] = field(default_factory=dict)
     loud: dict[int, tuple[int, int]] = field(default_factory=dict)
     sketched: int = 0
+    indices: dict[int, int] = field(default_factory=dict)
+
+    def number_nodes(self, partitions: Mapping[int, int | None]) -> None:
+        """A node's index is its partition id. One without keeps the lowest that was free."""
+        self.indices |= {node: index for node, index in partitions.items() if index is not None}
+        if new := sorted(partitions.keys() - self.indices.keys()):
+            free = filterfalse(set(self.indices.values()).__contains__, count())
+            self.indices |= zip(new, free, strict=False)
 
     def note_loud(self, node: int, number: int) -> None:
         """Finding a loud node costs airtime, so one that is loud again sits out ever longer."""
@@ -74,4 +84,5 @@ class CodecState:
         bases = {name: tuple(basis) for name, basis in stored.get("bases", {}).items()}
         loud = {int(node): tuple(pause) for node, pause in stored.get("loud", {}).items()}
         sketched = int(stored.get("sketched", WARM_UP if bases else 0))
-        return cls(Ranges(**ranges), layout, model, bases, loud, sketched)
+        indices = {int(node): index for node, index in stored.get("indices", {}).items()}
+        return cls(Ranges(**ranges), layout, model, bases, loud, sketched, indices)

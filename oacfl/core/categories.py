@@ -1,13 +1,12 @@
 """A symmetric function as a partition of the histograms: the paper's categorical representative."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.checks import whole_number
-from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, as_function, results_differ
 from oacfl.core.histograms import all_histograms, check_count, count_histograms, spell_count
 
@@ -38,21 +37,12 @@ def representative(function: str | Function, nodes: int, alphabet: ArrayLike) ->
     return np.asarray(np.argsort(np.argsort(first))[groups])
 
 
-def check_serves(
-    constellation: Constellation, functions: Iterable[Function], nodes: int, alphabet: ArrayLike
-) -> None:
-    """Raise ValueError if a constellation for one function cannot compute one of `functions`."""
-    if constellation.function is None:
-        return
-    own = representative(constellation.function, nodes, range(constellation.levels))
+def follows_from(function: Function, alphabet: ArrayLike, designed: str, nodes: int) -> bool:
+    """Whether the value of `designed` on the levels 0..Q-1 settles that of `function`."""
+    own = representative(designed, nodes, range(np.size(alphabet)))
     first = np.unique(own, return_index=True)[1]
-    for function in functions:
-        wanted = representative(function, nodes, alphabet)
-        if (wanted != wanted[first][own]).any():
-            raise ValueError(
-                f"this constellation was designed for {constellation.function} alone, from which "
-                f"{function.name} does not follow; use a generic constellation"
-            )
+    wanted = representative(function, nodes, alphabet)
+    return bool((wanted == wanted[first][own]).all())
 
 
 def bell_number(items: int) -> int:

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.bases import Basis, default_basis
+from oacfl.core.categories import follows_from
 from oacfl.core.checks import whole_number
 from oacfl.core.functions import Function
 from oacfl.core.histograms import Histograms
+
+if TYPE_CHECKING:
+    from oacfl.core.tree import SearchTree
 
 FILE_KIND = "constellation"
 MAX_LEVELS = 256
@@ -149,9 +154,16 @@ class Constellation:
         nodes = whole_number("nodes", nodes, 1, MAX_NODES)
         if self.is_simplex:
             return math.sqrt(2) * float(abs(self.scaled_basis[0]))
-        from oacfl.core.tree import search_tree
+        return self._tree(nodes).min_distance
 
-        return search_tree(self, nodes).min_distance
+    def check_serves(self, functions: Iterable[Function], nodes: int, alphabet: ArrayLike) -> None:
+        """Raise ValueError if a constellation for one function cannot compute one of these."""
+        for function in functions:
+            if self.function and not follows_from(function, alphabet, self.function, nodes):
+                raise ValueError(
+                    f"this constellation was designed for {self.function} alone, from which "
+                    f"{function.name} does not follow; use a generic constellation"
+                )
 
     def decode(self, received: ArrayLike, nodes: int) -> Histograms:
         """Exact maximum-likelihood decoding in white Gaussian noise.
@@ -179,9 +191,12 @@ class Constellation:
             raise ValueError("received holds NaN or infinity")
         if nodes == 0:
             return np.zeros((len(samples), self.levels), np.int32)
-        from oacfl.core.tree import search_tree
+        return self._tree(nodes).nearest(samples)
 
-        return search_tree(self, nodes).nearest(samples)
+    def _tree(self, nodes: int) -> SearchTree:
+        from oacfl.core.tree import search_tree  # loads SciPy
+
+        return search_tree(tuple(map(tuple, self.matrix.T.tolist())), self.function, nodes)
 
 
 def read_constellation(path: str | os.PathLike[str]) -> tuple[Constellation, dict[str, Any]]:

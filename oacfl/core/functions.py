@@ -192,11 +192,11 @@ def _kernels() -> ModuleType:
 
 
 def _sum(histograms: Histograms, alphabet: Values) -> Values:
-    return np.asarray(_kernels().total(histograms, alphabet))
+    return np.asarray(_kernels().total(as_counts(histograms), alphabet))
 
 
 def _nodes(histograms: Histograms) -> Values:
-    return np.asarray(_kernels().row_totals(histograms), np.float64)
+    return np.asarray(_kernels().row_totals(as_counts(histograms)), np.float64)
 
 
 def _mean(histograms: Histograms, alphabet: Values) -> Values:
@@ -215,7 +215,7 @@ def _quantile(histograms: Histograms, alphabet: Values, q: float = 0.5) -> Value
 
 
 def _trimmed_mean(histograms: Histograms, alphabet: Values, trim: float = 0.2) -> Values:
-    return np.asarray(_kernels().trimmed_mean(histograms, alphabet, trim))
+    return np.asarray(_kernels().trimmed_mean(as_counts(histograms), alphabet, trim))
 
 
 def _majority(histograms: Histograms, alphabet: Values, step: float = 1.0) -> Values:

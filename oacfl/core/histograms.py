@@ -12,9 +12,9 @@ Histograms = NDArray[np.int32]
 MAX_ENTRIES = 8_000_000
 
 
-def as_counts(histograms: NDArray[Any]) -> NDArray[Any]:
-    """In a form that the kernels take: contiguous, and int32 unless they are bytes."""
-    return np.ascontiguousarray(histograms, np.uint8 if histograms.dtype == np.uint8 else np.int32)
+def as_counts(histograms: NDArray[Any]) -> Histograms:
+    """In the form that the kernels take."""
+    return np.ascontiguousarray(histograms, np.int32)
 
 
 def count_histograms(nodes: int, levels: int) -> int:

@@ -10,14 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.core import lanes
 from oacfl.core.histograms import Histograms
 from oacfl.core.jit import inlined, kernel
-from oacfl.core.lanes import Lanes
-from oacfl.core.reductions import row_totals
+from oacfl.core.tiles import TILE, add_up
 
-_TILE = 256  # rows that are rounded together, few enough to stay in the first-level cache
-_LEVELS = np.arange(8, dtype=np.int32)
+_FEW = 4  # counts that are quicker to move one by one than to project
 _HUGE = 1e12  # beyond this, float64 no longer resolves single counts well
 
 
@@ -43,19 +40,21 @@ def _project(
     rows, levels = histograms.shape
     digits = len(filter_re)
     flat = histograms.reshape(-1)
-    soft = np.empty(_TILE * levels)
+    soft, columns = np.empty(TILE * levels), np.empty((levels, TILE), np.int32)
+    totals, doubtful = np.empty(TILE, np.int32), np.empty(TILE, np.int64)
     # C is centred, so the filter output of a histogram t is t - K / Q.
     centre = nodes / levels
-    for first in range(0, rows, _TILE):
-        count = min(_TILE, rows - first)
+    for first in range(0, rows, TILE):
+        count = min(TILE, rows - first)
         size = count * levels
         source = parts[2 * first * levels // digits :]
         counts = flat[first * levels : first * levels + size]
-        finite = True
+        tame = True
         for i in range(2 * size // digits):
-            finite &= np.isfinite(source[i])
-        if not finite:
-            return False
+            tame &= abs(source[i]) < np.float32(_HUGE)
+        for i in range(0 if tame else 2 * size // digits):
+            if not np.isfinite(source[i]):
+                return False
         re, im = filter_re[0], filter_im[0]
         if digits == 1:
             for i in range(size):
@@ -66,51 +65,44 @@ def _project(
                 soft[2 * i] = source[2 * i] * re + source[2 * i + 1] * im + centre
                 soft[2 * i + 1] = source[2 * i] * re2 + source[2 * i + 1] * im2 + centre
         for i in range(size):
-            counts[i] = np.int32(min(max(soft[i] + 0.5, 0.0), nodes + 1.0))
+            counts[i] = np.int32(min(max(soft[i] + 0.5, 0.0), np.float64(nodes)))
         # Rounding solves the problem without the constraint on the sum. Where it happens to meet
         # the constraint, which is nearly always, it has solved the whole problem.
-        totals = row_totals(histograms[first : first + count])
+        add_up(histograms[first : first + count], columns, totals)
+        left = 0
         for row in range(count):
-            if totals[row] != nodes:
-                nearest_histogram(
-                    soft[row * levels : (row + 1) * levels], nodes, histograms[first + row]
-                )
+            doubtful[left] = row
+            left += totals[row] != nodes
+        # One step for each row in turn, since a branch on a row's own steps is hard to predict.
+        for _ in range(_FEW if tame else 0):
+            rest = 0
+            for row in doubtful[:left]:
+                step = 2 * (totals[row] < nodes) - 1
+                _move_count(soft, counts, row * levels, levels, step)
+                totals[row] += step
+                doubtful[rest] = row
+                rest += totals[row] != nodes
+            left = rest
+        for row in doubtful[:left]:
+            own = soft[row * levels : (row + 1) * levels]
+            nearest_histogram(own, nodes, histograms[first + row])
     return True
 
 
 @inlined
-def _step_eight(outputs: Lanes, counts: Lanes, step: int) -> Lanes:
-    """Move the count that gains most by `step`. The choices are selects, not branches."""
-    pulls = (outputs - lanes.to_float(counts)) * step
-    pulls = lanes.where(counts + step, lanes.full(np.float32(-np.inf)), pulls)
-    levels = lanes.load(_LEVELS, 0)
-    best = lanes.largest(levels | (pulls < lanes.largest(pulls)))
-    return counts + (((levels ^ best) < 1) & step)
+def _move_count(
+    soft: NDArray[np.float64], counts: Histograms, start: int, levels: int, step: int
+) -> None:
+    """Add `step`, 1 or -1, to the count in the row at `start` where that costs least.
 
-
-@kernel
-def round_outputs(outputs: NDArray[np.float32], senders: NDArray[np.int64]) -> NDArray[np.uint8]:
-    """Decode finite filter outputs (M, 8), each row for its number of `senders`, up to 255."""
-    histograms, soft, row_counts = (
-        np.empty(outputs.shape, np.uint8),
-        np.empty(8),
-        np.empty(8, np.int32),
-    )
-    for row, nodes in enumerate(senders):
-        own = lanes.load(outputs, 8 * row)
-        counts = lanes.to_int(lanes.minimum(lanes.maximum(own + (nodes / 8 + 0.5), 0), nodes))
-        missing = nodes - lanes.total(counts)
-        if abs(missing) <= 4:
-            # From the optimum for any sum, the cheapest single steps lead to the true one.
-            for _ in range(abs(missing)):
-                counts = _step_eight(own, counts, (missing >> 63) | 1)
-        else:
-            for level in range(8):
-                soft[level] = outputs[row, level]
-            nearest_histogram(soft, nodes, row_counts)
-            counts = lanes.load(row_counts, 0)
-        lanes.store(histograms, 8 * row, counts)
-    return histograms
+    The cost is separable and convex, so a row that is the nearest of all with its sum stays so.
+    """
+    best, best_pull = np.uint64(start), -np.inf
+    for level in range(levels):
+        i = np.uint64(start + level)
+        pull = step * (soft[i] - counts[i]) - 1e300 * (counts[i] + step < 0)
+        best, best_pull = i if pull > best_pull else best, max(pull, best_pull)
+    counts[best] += step
 
 
 @kernel
@@ -144,13 +136,5 @@ def nearest_histogram(soft: NDArray[np.float64], nodes: int, counts: Histograms)
         soft[level] -= floor
         counts[level] = np.int32(max(soft[level] + 0.5, 0.0))
         missing -= counts[level]
-
-    # The cost is separable and convex, so the cheapest single steps lead to the optimum.
-    step = 1 if missing > 0 else -1
     for _ in range(abs(missing)):
-        best, best_pull = 0, -np.inf
-        for level in range(levels):
-            pull = step * (soft[level] - counts[level])
-            if pull > best_pull and counts[level] + step >= 0:
-                best, best_pull = level, pull
-        counts[best] += step
+        _move_count(soft, counts, 0, levels, 1 if missing > 0 else -1)

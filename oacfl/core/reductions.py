@@ -1,119 +1,58 @@
-"""Kernels that reduce histograms (M, Q) over an ascending alphabet (Q,) to one number a row.
-
-Rows are short, so the loop over the levels is fast only if the compiler knows their number. The
-kernels on the hot path therefore have two bodies: for the default of eight, and for any.
-"""
+"""Kernels that reduce histograms (M, Q) over an ascending alphabet (Q,) to one number a row."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.core import lanes
 from oacfl.core.histograms import Histograms
-from oacfl.core.jit import inlined, kernel
+from oacfl.core.jit import kernel
+from oacfl.core.tiles import TILE, add_up, to_columns
 
 Values = NDArray[np.float64]
 
-_TILE = 256  # rows whose working values stay in the first-level cache
-
-
-@inlined
-def _row_totals(flat: Histograms, levels: int) -> Histograms:
-    result = np.empty(len(flat) // levels, np.int32)
-    for row in range(len(result)):
-        nodes = np.int32(0)
-        for level in range(levels):
-            nodes = np.int32(nodes + flat[np.uint64(row * levels + level)])
-        result[row] = nodes
-    return result
+_i = np.int32
 
 
 @kernel
 def row_totals(histograms: Histograms) -> Histograms:
     """The number of nodes in each row."""
-    flat, levels = histograms.reshape(-1), histograms.shape[1]
-    return _row_totals(flat, 8) if levels == 8 else _row_totals(flat, levels)
-
-
-@inlined
-def _total(flat: Histograms, alphabet: Values, levels: int) -> Values:
-    result = np.empty(len(flat) // levels)
-    for row in range(len(result)):
-        value = 0.0
-        for level in range(levels):
-            value += flat[np.uint64(row * levels + level)] * alphabet[level]
-        result[row] = value
+    result, columns = np.empty(len(histograms), _i), np.empty((histograms.shape[1], TILE), _i)
+    for first in range(0, len(result), TILE):
+        add_up(histograms[first : first + TILE], columns, result[first:])
     return result
 
 
 @kernel
 def total(histograms: Histograms, alphabet: Values) -> Values:
-    flat, levels = histograms.reshape(-1), len(alphabet)
-    return _total(flat, alphabet, 8) if levels == 8 else _total(flat, alphabet, levels)
-
-
-@inlined
-def _ranked_eight(
-    histograms: Histograms, first: int, q: float, work: NDArray[np.int32], count: int
-) -> None:
-    """As `_ranked`, for eight rows at a time."""
-    nodes, below, above = work[0], work[1], work[2]
-    for row in range(0, count, lanes.WIDTH):
-        counts = lanes.columns(histograms, first + row)
-        seen = counts[0]
-        for level in range(1, 8):
-            lanes.store(work, (2 + level) * _TILE + row, seen)
-            seen += counts[level]
-        lanes.store(nodes, row, seen)
-    for row in range(count):
-        below[row] = np.int32(q * np.int32(nodes[row] - 1))
-    for row in range(0, count, lanes.WIDTH):
-        rank = lanes.load(below, row)
-        after = lanes.minimum(rank + 1, lanes.load(nodes, row) - 1)
-        low = high = lanes.full(np.int32(7))
-        for level in range(1, 8):
-            seen = lanes.load(work, (2 + level) * _TILE + row)
-            low, high = low + (seen > rank), high + (seen > after)
-        lanes.store(below, row, low)
-        lanes.store(above, row, high)
-
-
-@inlined
-def _ranked(
-    histograms: Histograms, first: int, q: float, work: NDArray[np.int32], count: int
-) -> None:
-    """For `count` rows from `first` on, write three rows of `work`.
-
-    They are the number of nodes, and the levels of the values below and above the quantile.
-    """
-    flat, levels = histograms[first:].reshape(-1), histograms.shape[1]
-    for row in range(count):
-        nodes = np.int32(0)
-        for level in range(levels):
-            nodes = np.int32(nodes + flat[np.uint64(row * levels + level)])
-        last = np.int32(nodes - 1)
-        rank = np.int32(q * last)
-        after = min(np.int32(rank + 1), last)
-        seen = low = high = np.int32(0)
-        for level in range(levels - 1):
-            seen = np.int32(seen + flat[np.uint64(row * levels + level)])
-            low, high = np.int32(low + (seen <= rank)), np.int32(high + (seen <= after))
-        work[0, row], work[1, row], work[2, row] = nodes, low, high
+    result, columns = np.zeros(len(histograms)), np.empty((len(alphabet), TILE), _i)
+    for first in range(0, len(result), TILE):
+        part = result[first : first + TILE]
+        to_columns(histograms[first : first + TILE], columns)
+        for level, value in enumerate(alphabet):
+            counts = columns[level]
+            for row in range(len(part)):
+                part[row] += counts[row] * value
+    return result
 
 
 @kernel
 def quantile(histograms: Histograms, alphabet: Values, q: float) -> Values:
     """Interpolates linearly between ranks, as `numpy.quantile` does."""
-    result, work = np.empty(len(histograms)), np.empty((10, _TILE), np.int32)
-    nodes, below, above = work[0], work[1], work[2]
-    for first in range(0, len(result), _TILE):
-        part = result[first : first + _TILE]
-        if histograms.shape[1] == 8:
-            _ranked_eight(histograms, first, q, work, len(part))
-        else:
-            _ranked(histograms, first, q, work, len(part))
+    result, columns = np.empty(len(histograms)), np.empty((histograms.shape[1], TILE), _i)
+    nodes, seen, ranks = np.empty(TILE, _i), np.empty(TILE, _i), np.empty(TILE, _i)
+    below, above = np.empty(TILE, _i), np.empty(TILE, _i)  # the levels on either side
+    for first in range(0, len(result), TILE):
+        part = result[first : first + TILE]
+        add_up(histograms[first : first + TILE], columns, nodes)
         for row in range(len(part)):
-            position = q * np.int32(nodes[row] - 1)
+            position = q * _i(nodes[row] - 1)
+            ranks[row], seen[row], below[row], above[row] = _i(position), 0, 0, 0
             part[row] = position - np.trunc(position) if nodes[row] else np.nan
+        for level in range(len(columns) - 1):
+            counts = columns[level]
+            for row in range(len(part)):
+                seen[row] += counts[row]
+                below[row] += seen[row] <= ranks[row]
+                above[row] += seen[row] <= min(_i(ranks[row] + 1), _i(nodes[row] - 1))
         for row in range(len(part)):
             low, high = alphabet[np.uint32(below[row])], alphabet[np.uint32(above[row])]
             part[row] = low + part[row] * (high - low)
@@ -133,3 +72,20 @@ def trimmed_mean(histograms: Histograms, alphabet: Values, trim: float) -> Value
             value += max(min(seen, nodes - cut) - start, 0) * alphabet[level]
         result[row] = value / (nodes - 2 * cut)
     return result
+
+
+@kernel
+def differing_rows(first: Histograms, second: Histograms) -> NDArray[np.int64]:
+    """The indices of the rows in which two arrays of histograms differ."""
+    rows, found, levels = np.empty(len(first), np.int64), 0, first.shape[1]
+    unequal, columns = np.empty((TILE, levels), _i), np.empty((levels, TILE), _i)
+    flags, totals = unequal.reshape(-1), np.empty(TILE, _i)
+    for start in range(0, len(first), TILE):
+        ours, theirs = first[start : start + TILE].reshape(-1), second[start:].reshape(-1)
+        for i in range(len(ours)):
+            flags[i] = ours[i] != theirs[i]
+        add_up(unequal[: len(ours) // levels], columns, totals)
+        for row in range(len(ours) // levels):
+            rows[found] = start + row
+            found += totals[row] != 0
+    return rows[:found]

@@ -1,10 +1,8 @@
 """Exact maximum-likelihood decoding for any basis: a k-d tree over the sums of all histograms."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +10,6 @@ from scipy.spatial import KDTree
 
 from oacfl.core.categories import representative
 from oacfl.core.histograms import Histograms, all_histograms, check_count
-
-if TYPE_CHECKING:
-    from oacfl.core.constellation import Constellation
 
 _COINCIDENT = 1e-5  # at unit power, sums this close may differ by the rounding of a basis alone
 
@@ -35,15 +30,20 @@ class SearchTree:
 
 
 @lru_cache(maxsize=16)  # under fading, the number of senders changes from burst to burst
-def search_tree(constellation: Constellation, nodes: int) -> SearchTree:
-    """Build the tree, or raise ValueError if it is too large or two histograms coincide."""
-    levels = constellation.levels
+def search_tree(
+    symbols: tuple[tuple[complex, ...], ...], function: str | None, nodes: int
+) -> SearchTree:
+    """Build the tree, or raise ValueError if it is too large or two histograms coincide.
+
+    `symbols` is (Q, N). Histograms on which `function` agrees may coincide.
+    """
+    levels = len(symbols)
     check_count(nodes, levels, "the search that this basis needs")
     histograms = all_histograms(nodes, levels)
-    sums = _real(histograms @ constellation.matrix.T)
+    sums = _real(histograms @ np.array(symbols))
     tree = KDTree(sums, balanced_tree=False)
-    if constellation.function is not None:
-        return SearchTree(histograms, tree, _between_categories(sums, constellation, nodes))
+    if function is not None:
+        return SearchTree(histograms, tree, _between_categories(sums, function, levels, nodes))
     # Sorting finds whole clusters of equal sums, on which the tree would take quadratic time.
     order = np.argsort(sums @ np.sqrt(np.arange(2, 2 + sums.shape[1]) + np.pi))
     gaps = np.linalg.norm(np.diff(sums[order], axis=0), axis=1)
@@ -63,19 +63,16 @@ def search_tree(constellation: Constellation, nodes: int) -> SearchTree:
     return SearchTree(histograms, tree, least)
 
 
-def _between_categories(sums: NDArray[Any], constellation: Constellation, nodes: int) -> float:
-    """The least distance between two sums that give the constellation's function other values."""
-    assert constellation.function is not None
-    categories = representative(constellation.function, nodes, range(constellation.levels))
+def _between_categories(sums: NDArray[Any], function: str, levels: int, nodes: int) -> float:
+    """The least distance between two sums that give the function other values."""
+    categories = representative(function, nodes, range(levels))
     least = np.inf
     for bit in range(int(categories.max()).bit_length()):  # two categories differ in some bit
         ones = (categories >> bit) & 1 == 1
         these, those = np.unique(sums[ones], axis=0), np.unique(sums[~ones], axis=0)
         least = min(least, KDTree(these).query(those)[0].min())
     if least < _COINCIDENT:
-        raise ValueError(
-            f"this basis cannot tell two values of {constellation.function} apart for {nodes} nodes"
-        )
+        raise ValueError(f"this basis cannot tell two values of {function} apart for {nodes} nodes")
     return float(least)
 
 

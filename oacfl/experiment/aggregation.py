@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -15,29 +15,35 @@ from flwr.app import ArrayRecord, Message
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.strategy import FedAvg, Strategy
 
-from oacfl.channel.baselines import OrthogonalUplink, orthogonal_uses
-from oacfl.channel.uplink import Uplink
-from oacfl.core.checks import unknown
+from oacfl.channel.baselines import OrthogonalUplink
+from oacfl.channel.ledger import Attendance
+from oacfl.channel.uplink import Transmission, Uplink
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function
 from oacfl.experiment.config import RunConfig
+from oacfl.flower.local import FIRST_NODE_ID
 from oacfl.flower.report import RoundReport
 from oacfl.flower.strategy import OverTheAir
+from oacfl.link import UPLINK_GROUP
+from oacfl.receiver.options import ReceiverOptions
 from oacfl.schemes.base import LINEAR
 
-_SIMULATED = ("measured", "awgn", "rayleigh", "analog")
-_FLOAT = ("wired", "orthogonal")
 _EVERYONE: dict[str, Any] = {"min_train_nodes": 1, "min_available_nodes": 1}
 
 
 @dataclass(frozen=True)
 class Aggregation:
-    """A run's strategy. `optimiser` is the Flower strategy inside it, or the same object."""
+    """A run's strategy. `optimiser` is the Flower strategy inside it, or the same object.
+
+    `uplink` is None for a wired run. Floats that are uploaded are only charged to it.
+    """
 
     config: RunConfig
     strategy: Strategy
     optimiser: FedAvg
     node_configs: Sequence[Mapping[str, Any]] | None = None
+    uplink: Uplink | None = None
+    attendance: Attendance = field(default_factory=Attendance)
 
     def aggregate(
         self, server_round: int, model: ArrayRecord, replies: list[Message]
@@ -53,14 +59,26 @@ class Aggregation:
             r.metadata.src_node_id: str(r.error.reason) for r in replies if r.has_error()
         }
         replies = [reply for reply in replies if reply.has_content()]
-        report.nodes, report.exchanges, report.errors = len(replies), 1, 0
         report.results = report.parameters = sum(math.prod(a.shape) for a in model.values())
         report.downlink_bytes = sum(len(array.data) for array in model.values())
+        if isinstance(self.uplink, OrthogonalUplink):
+            replies = self._upload(self.uplink, replies, report)
+        report.nodes, report.exchanges, report.errors = len(replies), 1, 0
         with np.errstate(all="ignore"):  # under attack, a float mean is expected to overflow
-            if self.config.channel == "orthogonal":
-                bits = 32 * report.results * report.nodes
-                report.channel_uses = orthogonal_uses(bits, self.config.snr)
             return self.strategy.aggregate_train(server_round, replies)[0] or model, report
+
+    def _upload(
+        self, uplink: OrthogonalUplink, replies: list[Message], report: RoundReport
+    ) -> list[Message]:
+        """The replies of the clients that are scheduled, each of which pays for its floats."""
+        nodes = tuple(reply.metadata.src_node_id - FIRST_NODE_ID for reply in replies)
+        asked = Transmission(
+            Constellation(), report.results, round=report.round, nodes=nodes, ledger=report.ledger
+        )
+        chosen = uplink.schedule(asked, len(nodes))
+        report.channel_uses = uplink.charge(asked.among(chosen), len(chosen), 32 * report.results)
+        report.warnings += self.attendance.add(report.ledger)
+        return [replies[at] for at in chosen]
 
 
 @contextmanager
@@ -68,9 +86,9 @@ def open_aggregation(config: RunConfig, clients: int) -> Iterator[Aggregation]:
     """Check the options that concern aggregation, and start what the channel needs."""
     aggregator = Function.named(config.aggregator)
     constellation = config.build_constellation(config.sample or clients)
-    if config.channel in _FLOAT:
+    if _sends_floats(config):
         strategy = _float_strategy(config, aggregator)
-        yield Aggregation(config, strategy, strategy)
+        yield Aggregation(config, strategy, strategy, uplink=_uploads(config, clients))
         return
     scheme, receiver = config.build_scheme(constellation), config.build_receiver()
     receiver.check(scheme.constellation, config.sample or clients, scheme)
@@ -86,14 +104,14 @@ def open_aggregation(config: RunConfig, clients: int) -> Iterator[Aggregation]:
             compression=config.compression,
             scheme=scheme,
             seed=config.seed,
-            **asdict(receiver),
+            **config.values_of(ReceiverOptions),
         )
-        yield Aggregation(config, wrapper, optimiser, node_configs)
+        yield Aggregation(config, wrapper, optimiser, node_configs, uplink, wrapper.attendance)
 
 
 def load_kernels(config: RunConfig) -> None:
     """Pay now for numba's start, which would otherwise delay the first round by a second."""
-    if config.channel not in _FLOAT:
+    if not _sends_floats(config):
         Constellation().decode(np.zeros((1, 8), np.complex64), nodes=1)
 
 
@@ -101,18 +119,23 @@ def load_kernels(config: RunConfig) -> None:
 def _open_uplink(
     config: RunConfig, clients: int
 ) -> Iterator[tuple[Uplink, Sequence[Mapping[str, Any]] | None]]:
-    if config.channel in _SIMULATED:
-        yield config.build_channel(config.seed), None
-    elif config.channel == "orthogonal-quantised":
-        yield OrthogonalUplink(config.snr), None
+    if config.is_simulated:
+        yield _uploads(config, clients) or config.build_channel(config.seed, clients), None
     else:
-        plugins = entry_points(group="oacfl.channels")
-        if config.channel not in plugins.names:
-            known = [*_SIMULATED, *_FLOAT, "orthogonal-quantised", *sorted(plugins.names)]
-            raise ValueError(unknown("channel", config.channel, known))
+        plugins = entry_points(group=UPLINK_GROUP)
         testbed = Path(config.testbed) if config.testbed else None
         with plugins[config.channel].load()(clients, config.seed, testbed) as opened:
             yield opened
+
+
+def _sends_floats(config: RunConfig) -> bool:
+    return config.channel == "wired" or config.uploaded == "float32"
+
+
+def _uploads(config: RunConfig, clients: int) -> OrthogonalUplink | None:
+    if not config.uploaded:
+        return None
+    return OrthogonalUplink(air=config.build_channel(config.seed, clients))
 
 
 def _optimiser(config: RunConfig) -> FedAvg:
@@ -142,8 +165,14 @@ def _float_strategy(config: RunConfig, aggregator: Function) -> FedAvg:
         if aggregator.kind == "trimmed-mean":
             trim = {} if aggregator.parameter is None else {"beta": aggregator.parameter}
             return flower.FedTrimmedAvg(**(_EVERYONE | trim))
+    subject, remedy = (
+        f"the channel {config.channel} runs",
+        "The channel orthogonal-quantised offers",
+    )
+    if config.uploads:
+        subject, remedy = "uploads of float32 run", "Uploads that are quantised offer"
     raise ValueError(
-        f"the channel {config.channel} runs Flower's own strategies, which offer mean with any "
+        f"{subject} Flower's own strategies, which offer mean with any "
         f"optimiser, and median and trimmed-mean with plain fedavg; got {aggregator.name} with "
-        f"{config.strategy}. The channel orthogonal-quantised offers every function without errors"
+        f"{config.strategy}. {remedy} every function without errors"
     )

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -16,6 +17,8 @@ from oacfl.experiment.history import RoundRecord, format_cer
 Runs = Mapping[str, list[RoundRecord]]
 #: For each case of a sweep, the history of each of its seeds.
 Cases = Mapping[str, list[list[RoundRecord]]]
+#: By line and by point on it, the joules and the accuracy of each seed.
+TradeOffs = Mapping[str, Mapping[str, Sequence[tuple[float, float]]]]
 _STYLE: Any = {
     "text.parse_math": False,  # run names are users' text
     "svg.fonttype": "none",
@@ -78,6 +81,51 @@ def mean_by_airtime(cases: Cases, budgets: Sequence[float], axes: Axes) -> None:
     for budget in budgets:
         axes.axvline(budget, color="0.5", linewidth=0.8, linestyle=":")
     _airtime_axis(axes, [x[-1] for x in spent.values() if x[-1]])
+
+
+def accuracy_by_joules(lines: TradeOffs, axes: Axes) -> None:
+    """A line's colour tells its case, and a point's marker the value of the option that varies."""
+    labels = dict.fromkeys(label for points in lines.values() for label in points)
+    markers = dict(zip(labels, cycle("osD^vPX*"), strict=False))
+    legend = {}
+    for index, (name, points) in enumerate(lines.items()):
+        style, seeds = _style(index), [np.array(each) * [1, 100] for each in points.values()]
+        means = np.array([each.mean(axis=0) for each in seeds])
+        (legend[name],) = axes.plot(*means.T, linewidth=1.4, **style)
+        for label, mean, each in zip(points, means, seeds, strict=True):
+            below, above = abs(mean - each.min(axis=0)), abs(each.max(axis=0) - mean)
+            across, along = np.stack([below, above], axis=1)[..., None]
+            bars: dict[str, Any] = {"color": style["color"], "elinewidth": 0.6, "markersize": 6}
+            axes.errorbar(mean[0], mean[1], along, across, marker=markers[label], **bars)
+    for label, marker in markers.items():
+        (legend[label],) = axes.plot([], [], marker, color="0.3")
+    shown = {f" {name[-55:]}": line for name, line in legend.items() if name}
+    if 0 < len(shown) <= _MOST_LABELS:
+        axes.legend(shown.values(), shown, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize=9)
+    axes.set(xscale="log", xlabel="energy radiated by all clients (J)", ylabel="test accuracy (%)")
+
+
+def cell_map(positions: Sequence[Sequence[float]], shares: Sequence[float], axes: Axes) -> None:
+    """Where the clients stand, coloured by their participation."""
+    (x, y), per_cent, few = np.transpose(positions), 100 * np.array(shares), len(shares) <= 60
+    style: dict[str, Any] = {"vmin": 0, "vmax": per_cent.max() or 100, "edgecolors": "0.3"}
+    dots = axes.scatter(x, y, 40 if few else 10, per_cent, linewidths=0.4, **style)
+    axes.plot(0, 0, "^", color="C3", markersize=9)
+    for client in range(len(x) * few):
+        place = x[client], y[client]
+        axes.annotate(str(client), place, (4, 3), textcoords="offset points", fontsize=7)
+    reach = 1.1 * np.hypot(x, y).max()
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="m", ylabel="m", aspect="equal")
+    axes.figure.colorbar(dots, axes.inset_axes((1.04, 0, 0.04, 1)), label="participation (%)")
+
+
+def joules_by_distance(
+    positions: Sequence[Sequence[float]], joules: Sequence[float], axes: Axes
+) -> None:
+    axes.plot(np.hypot(*np.transpose(positions)), joules, "o", markersize=4, clip_on=False)
+    axes.set_ylim(bottom=0)
+    axes.yaxis.set_major_formatter(EngFormatter())
+    axes.set(xlabel="distance (m)", ylabel="energy radiated (J)")
 
 
 def error_rate(runs: Runs, axes: Axes) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import io
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from oacfl.flower.local import LocalGrid
 from oacfl.flower.mod import RESIDUAL_STATE
 from oacfl.flower.strategy import OverTheAir
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MOMENTS = ("momentum_vector", "m_t", "v_t")  # where Flower's optimisers keep their state
 
 Arrays = dict[str, NDArray[Any]]
@@ -39,6 +39,7 @@ class Checkpoint:
         samples: Some of the latest received symbols, for the report.
         codec: The server's ranges and compression bases.
         residuals: What each client has held back, by node id.
+        attendance: How often each client was heard, and its joules; older versions have none.
     """
 
     inputs: int
@@ -48,13 +49,14 @@ class Checkpoint:
     moments: dict[str, Any]
     codec: dict[str, Any]
     residuals: dict[str, Arrays]
+    attendance: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def start(cls, inputs: int, model: ArrayRecord) -> Checkpoint:
         return cls(inputs, [], _arrays(model), np.empty((0, 1), complex), {}, {}, {})
 
     def capture(self, model: ArrayRecord, aggregation: Aggregation, grid: LocalGrid) -> None:
-        self.model = _arrays(model)
+        self.model, self.attendance = _arrays(model), asdict(aggregation.attendance)
         state = vars(aggregation.optimiser)
         self.moments = {name: state[name] for name in _MOMENTS if state.get(name) is not None}
         if isinstance(aggregation.strategy, OverTheAir):
@@ -68,6 +70,7 @@ class Checkpoint:
     def restore(self, aggregation: Aggregation, grid: LocalGrid) -> ArrayRecord:
         """Put the state back, and return the model."""
         vars(aggregation.optimiser).update(self.moments)
+        aggregation.attendance.restore(self.attendance)
         if isinstance(aggregation.strategy, OverTheAir):
             aggregation.strategy.codec_state = CodecState.from_dict(self.codec)
         for node, residual in self.residuals.items():
@@ -100,7 +103,7 @@ class Checkpoint:
             version = state.pop("format_version")
             if version == 1:  # the ranges were all that the server remembered
                 state["codec"] = {"ranges": state.pop("ranges")}
-            if version in (1, FORMAT_VERSION):
+            if version in range(1, FORMAT_VERSION + 1):
                 return cls(**{**state, "history": [RoundRecord(**r) for r in state["history"]]})
         except Exception as cause:  # zipfile, NumPy and json each fail in ways of their own
             raise ValueError(

@@ -9,13 +9,16 @@ from typing import Any, Literal, Self
 import tomli_w
 from pydantic import Field, ValidationError, model_validator
 
-from oacfl.channel.options import LinkOptions
+from oacfl import loading
+from oacfl.channel.models.cell_options import CellOptions
 from oacfl.codec.options import CodecOptions
 from oacfl.core.checks import unknown
 from oacfl.experiment.data_options import DataOptions
 from oacfl.files import read_toml, resolve
+from oacfl.link import IMPAIRMENTS, LinkOptions
+from oacfl.options import describe_errors, typed
 
-FORMAT_VERSION = 2  # version 2 only adds options, so a file of version 1 means what it meant
+FORMAT_VERSION = 3  # each version only adds options, so an older file means what it meant
 DEFAULT_CLIENTS = 10
 BUILT_IN_DATA = ("digits", "fashion-mnist")
 ATTACK_STRENGTHS = {"scale": 10.0, "sign-flip": 1.0, "noise": 10.0, "alie": 1.5, "ipm": 2.0}
@@ -98,6 +101,10 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
     def settings(self) -> dict[str, Any]:
         """What decides the result, with the keys that users type."""
         values = self.model_dump(exclude={"out", "resume"}, exclude_none=True)
+        if not self.is_cell:  # the cell's many defaults would bury the rest
+            for name, field in CellOptions.model_fields.items():
+                if values.get(name) == field.default:
+                    values.pop(name, None)
         return {typed(name): value for name, value in values.items()}
 
     def to_toml(self, only: Collection[str] | None = None) -> str:
@@ -121,10 +128,6 @@ def check_values(options: Mapping[str, Any]) -> None:
     except ValidationError as failure:
         if any(error["loc"] for error in failure.errors()):
             raise ValueError(describe_errors(failure)) from None
-
-
-def describe_errors(failure: ValidationError) -> str:
-    return "; ".join(_describe(error) for error in failure.errors())
 
 
 def read_options(path: Path) -> dict[str, Any]:
@@ -151,11 +154,6 @@ def named_options(entries: Mapping[str, Any], where: str) -> dict[str, Any]:
     return options
 
 
-def typed(name: str) -> str:
-    """A field's name as users type it."""
-    return name.replace("_", "-")
-
-
 def show(value: Any) -> str:
     """An option's value as users type it."""
     if isinstance(value, bool) or value is None:
@@ -179,14 +177,19 @@ def check_version(path: Path, version: object, newest: int) -> None:
 
 def with_absolute_paths(options: Mapping[str, Any], base: Path) -> dict[str, Any]:
     """So that a run can be resumed from any working directory."""
-    return {
-        name: str(resolve(base / _expand_home(value)))
-        if name in _PATHS
-        and isinstance(value, str)
-        and (name != "data" or value not in BUILT_IN_DATA)
-        else value
-        for name, value in options.items()
-    }
+    absolute = dict(options)
+    for name, value in options.items():
+        if isinstance(value, str) and (path := _path_in(name, value)) is not None:
+            absolute[name] = str(resolve(base / _expand_home(path))) + value.removeprefix(path)
+    return absolute
+
+
+def _path_in(name: str, value: str) -> str | None:
+    """The start of an option's value that is a path, if any."""
+    if name in ("channel", "power_control"):
+        return loading.file_of(value)
+    words = {"data": BUILT_IN_DATA, "impairment": IMPAIRMENTS}.get(name, ())
+    return value if name in _PATHS and value not in words else None
 
 
 def _expand_home(path: str) -> Path:
@@ -194,10 +197,3 @@ def _expand_home(path: str) -> Path:
         return Path(path).expanduser()
     except RuntimeError:
         raise ValueError(f"the path {path} cannot be followed: no such home folder") from None
-
-
-def _describe(error: Any) -> str:
-    if not error["loc"]:
-        return str(error["ctx"]["error"])
-    rule = error["msg"].replace("Input should", "must")
-    return f"{typed(str(error['loc'][0]))} {rule}; got {error['input']!r}"

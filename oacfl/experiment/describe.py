@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from itertools import groupby
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
-from oacfl.channel.baselines import OrthogonalUplink
-from oacfl.channel.simulated import SimulatedChannel
 from oacfl.experiment.config import show
+from oacfl.experiment.coverage import simulated_air
 from oacfl.experiment.folder import Air, Summary
+from oacfl.link import UNFADED, UPLOADS
 
 _DATA = {"digits": "scikit-learn's digits", "fashion-mnist": "Fashion-MNIST"}
-_FLOATS = ("wired", "orthogonal")
+_MODELS = {"rayleigh": "Rayleigh fading", "cell": "a cell", "sionna": "Sionna's urban microcell"}
 _EMULATOR = "ip:127.0.0.1:"  # where `oacfl testbed emulate` puts its radios
 
 
 def classify_air(uplink: object) -> Air:
     """What carries an uplink's signals. The channel radio reaches emulated radios as well."""
-    if isinstance(uplink, SimulatedChannel | OrthogonalUplink):
+    if simulated_air(uplink):
         return "simulated"
     testbed: Any = getattr(uplink, "testbed", None)
     try:
@@ -44,7 +45,7 @@ def opening_sentence(summary: Summary) -> str:
     return f"{what}, using the aggregator {config['aggregator']} {_air(summary)}{result}."
 
 
-def describe_channel(config: Mapping[str, Any], air: Air) -> str:
+def describe_channel(config: Mapping[str, Any], air: Air, is_cell: bool = False) -> str:
     """Such as "simulated air with noise alone at an SNR of 10 dB"."""
     channel, snr = config["channel"], config.get("snr")
     snr = "at an infinite SNR" if snr == "infinite" else f"at an SNR of {show(snr)} dB"
@@ -54,15 +55,46 @@ def describe_channel(config: Mapping[str, Any], air: Air) -> str:
             "emulated": "emulated radios, not real ones, at the SNR of their emulated room",
             "real": "real radios, at the SNR of their room",
         }.get(air, f"the channel {channel}, of which oacfl cannot tell if it is simulated or real")
-    if channel.startswith("orthogonal"):
-        values = "floats" if channel == "orthogonal" else "quantised values"
-        return f"simulated uploads of {values}, in turn and without error, {snr}"
-    effects = ["Rayleigh fading"] * (channel == "rayleigh")
-    if impairment := config.get("impairment"):
-        effects.append(f"the impairments of {Path(impairment).name}")
-    elif channel not in ("awgn", "rayleigh"):
+    snr, effects = "" if is_cell else f" {snr}", []
+    if channel not in (*UNFADED, *UPLOADS):
+        name = Path(channel).name
+        effects.append(_MODELS.get(name, f"the channel model {name}"))
+    control = [
+        f"{words} {Path(value).name}"
+        for words, key in (("power control", "power-control"), ("scheduling", "scheduling"))
+        if (value := config.get(key, "auto")) not in ("auto", "all") and channel not in UPLOADS
+    ]
+    under = f", under {' and '.join(control)}" * bool(control)
+    if uploads := _uploads(config):
+        values = "floats" if uploads == "float32" else "quantised values"
+        through = "".join(f", through {effect}" for effect in effects)
+        through += f",{snr}" * bool(snr)
+        return f"simulated uploads of {values}, in turn and without error{through}{under}"
+    usual = "measured" if is_cell or channel in ("measured", "analog") else "ideal"
+    if (impairment := config.get("impairment", usual)) == "measured":
         effects.append("the paper's measured impairments")
-    return f"simulated air with {' and '.join(effects) or 'noise alone'} {snr}"
+    elif impairment != "ideal":
+        effects.append(f"the impairments of {Path(impairment).name}")
+    return f"simulated air with {' and '.join(effects) or 'noise alone'}{snr}{under}"
+
+
+def link_lines(summary: Summary) -> dict[str, str]:
+    """By label, what a channel that treats its clients differently has done to them."""
+    lines = {}
+    if summary.participation and summary.upload_uses_per_bit is not None:
+        shares = summary.participation
+        lines["heard"] = (
+            f"{fmean(shares):.0%} of the clients' values, from {min(shares):.0%} to "
+            f"{max(shares):.0%} per client"
+        )
+        if summary.receive_snr_db is not None:
+            lines["heard"] += f", at an SNR of {summary.receive_snr_db:.1f} dB"
+    if summary.joules:
+        lines["energy"] = (
+            f"{sum(summary.joules):.3g} J radiated in {summary.seconds_on_air:.3g} s on the air, "
+            f"from {min(summary.joules):.3g} to {max(summary.joules):.3g} J per client"
+        )
+    return lines
 
 
 def round_remarks(summary: Summary) -> list[str]:
@@ -82,8 +114,12 @@ def round_remarks(summary: Summary) -> list[str]:
             f"left out: client{'s' * (len(names) > 1)} {', '.join(names[:10])}{more}, in "
             f"{len(short)} {rounds}; one cause: {next(iter(short[-1].left_out.values()))}"
         )
-    if warned := [record for record in history if record.warnings]:
-        remarks.append(f"warnings: in {len(warned)} {rounds}; the last: {warned[-1].warnings[0]}")
+    # The run's own warnings outdate those of the same kind that its rounds gave.
+    kinds = tuple(text.partition(":")[0] for text in summary.warnings)
+    others = ([w for w in record.warnings if not w.startswith(kinds)] for record in history)
+    if warned := [warnings for warnings in others if warnings]:
+        remarks.append(f"warnings: in {len(warned)} {rounds}; the last: {warned[-1][0]}")
+    remarks += [f"warning: {text}" for text in summary.warnings]
     return remarks
 
 
@@ -124,12 +160,21 @@ def _air(summary: Summary) -> str:
     if not _without_superposition(config):
         scheme = "analog" if config["channel"] == "analog" else config.get("scheme", "generic")
         means += [f"the scheme {scheme}"] * (scheme != "generic")
-    if config.get("compression", "none") != "none" and config["channel"] not in _FLOATS:
+    if config.get("compression", "none") != "none" and not _sends_floats(config):
         means.append(f"the compression {config['compression']}")
     return (
-        "".join(f"and {text} " for text in means) + f"over {describe_channel(config, summary.air)}"
+        "".join(f"and {text} " for text in means)
+        + f"over {describe_channel(config, summary.air, summary.in_cell)}"
     )
 
 
+def _uploads(config: Mapping[str, Any]) -> str | None:
+    return UPLOADS.get(config["channel"]) or config.get("uploads")
+
+
+def _sends_floats(config: Mapping[str, Any]) -> bool:
+    return config["channel"] == "wired" or _uploads(config) == "float32"
+
+
 def _without_superposition(config: Mapping[str, Any]) -> bool:
-    return config["channel"] in (*_FLOATS, "orthogonal-quantised")
+    return bool(config["channel"] == "wired" or _uploads(config))

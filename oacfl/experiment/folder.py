@@ -21,7 +21,7 @@ from oacfl.experiment.history import RoundRecord, error_rate
 from oacfl.files import read_toml, write_atomically
 from oacfl.tables import write_csv
 
-FORMAT_VERSION = 2  # `Summary.load` fills in what version 1 lacks
+FORMAT_VERSION = 3  # `Summary.load` fills in what older versions lack
 CONFIG, CHECKPOINT, SUMMARY, ROUNDS = "config.toml", "checkpoint.npz", "summary.json", "rounds.csv"
 MODEL, PLOT, REPORT = "model.pt", "accuracy.png", "report.html"
 WIRED = "wired"  # the folder, within a run's, of the same job over a wired network
@@ -30,6 +30,7 @@ _COLUMNS = (
     *("round", "accuracy", "loss", "cer", "channel_uses", "clients"),
     *("vote_uses", "exchanges", "downlink_bytes"),
 )
+_IN_A_CELL = ("receive_snr_db", "seconds_on_air", "joules")
 
 Air = Literal["wired", "simulated", "emulated", "real", "unknown"]
 
@@ -41,6 +42,14 @@ class Summary:
     Attributes:
         config: The options of the built-in job, or the settings of an app and its strategy.
         notes: What was assumed or skipped, such as columns of the data.
+        receive_snr_db: Of a client that is heard: its power over the rounds' mean noise.
+        participation: For each client, the share of the run's symbols in which it was heard.
+        seconds_on_air: In a cell, as are the next two.
+        joules: What each client radiated.
+        positions: Each client's x and y, in metres from the server.
+        upload_uses_per_bit: The channel uses for one bit from each client in each round that it
+            was heard in, at its own capacity. None if all clients have the same SNR.
+        warnings: Those about the run as a whole.
     """
 
     config: dict[str, Any]
@@ -51,6 +60,13 @@ class Summary:
     kind: Literal["job", "app"] = "job"
     air: Air = "unknown"
     notes: list[str] = field(default_factory=list)
+    receive_snr_db: float | None = None
+    participation: list[float] | None = None
+    seconds_on_air: float | None = None
+    joules: list[float] | None = None
+    positions: list[list[float]] | None = None
+    upload_uses_per_bit: float | None = None
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def accuracy(self) -> float | None:
@@ -75,6 +91,10 @@ class Summary:
         """What one client received in an average round."""
         sizes = [r.downlink_bytes for r in self.history if r.downlink_bytes is not None]
         return sum(sizes) / len(sizes) if sizes else None
+
+    @property
+    def in_cell(self) -> bool:
+        return self.joules is not None
 
     @property
     def cer(self) -> float | None:
@@ -113,9 +133,11 @@ class Summary:
         needed = ["aggregator", "channel"] + ["data", "clients"] * (summary.kind == "job")
         if lacking := [key for key in needed if key not in summary.config]:
             raise ValueError(f"{path} is damaged: config.{lacking[0]} is missing")
-        if version == 1:  # the options that came later had the effect of their defaults
-            config = build_config({}).settings() | summary.config
-            return replace(summary, config=config, air=air_of(config["channel"]))
+        if version == 1:
+            summary = replace(summary, air=air_of(summary.config["channel"]))
+        if version < FORMAT_VERSION and summary.kind == "job":
+            # The options that came later had the effect of their defaults.
+            summary = replace(summary, config=build_config({}).settings() | summary.config)
         return summary
 
 
@@ -171,8 +193,9 @@ def lock_folder(out: Path | None, parent: Path) -> Iterator[Path]:
 
 
 def write_rounds(folder: Path, history: list[RoundRecord]) -> None:
-    rows = ([getattr(record, column) for column in _COLUMNS] for record in history)
-    write_csv(folder / ROUNDS, _COLUMNS, rows)
+    columns = _COLUMNS + _IN_A_CELL * any(record.joules is not None for record in history)
+    rows = ([getattr(record, column) for column in columns] for record in history)
+    write_csv(folder / ROUNDS, columns, rows)
 
 
 def check_unused(folder: Path) -> None:

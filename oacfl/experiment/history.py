@@ -28,6 +28,9 @@ class RoundRecord:
         exchanges: How often the server and the clients exchanged messages; 0 if not recorded.
         vote_uses: The part of `channel_uses` that the range votes took.
         metrics: An app's other evaluation results.
+        receive_snr_db: Of a client that is heard, on a simulated channel with noise.
+        seconds_on_air: In a cell.
+        joules: What all clients radiated, in a cell.
     """
 
     round: int
@@ -46,6 +49,9 @@ class RoundRecord:
     vote_uses: int = 0
     warnings: list[str] = field(default_factory=list)
     metrics: dict[str, float] = field(default_factory=dict)
+    receive_snr_db: float | None = None
+    seconds_on_air: float | None = None
+    joules: float | None = None
 
     @classmethod
     def of(
@@ -55,6 +61,7 @@ class RoundRecord:
         loss: float | None,
         name_node: Callable[[int], str] = partition_of,
     ) -> Self:
+        ledger = report.ledger
         return cls(
             report.round,
             accuracy,
@@ -71,6 +78,9 @@ class RoundRecord:
             report.exchanges,
             report.vote_uses,
             list(report.warnings),
+            receive_snr_db=ledger.receive_snr_db,
+            seconds_on_air=ledger.seconds,
+            joules=None if ledger.seconds is None else sum(ledger.joules.values()),
         )
 
     @property

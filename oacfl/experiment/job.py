@@ -14,7 +14,6 @@ import torch
 from flwr.app import ArrayRecord, ConfigRecord, Context
 from flwr.serverapp import Grid, ServerApp
 
-from oacfl.channel.options import LinkOptions
 from oacfl.codec.options import CodecOptions
 from oacfl.experiment import folder as files
 from oacfl.experiment.aggregation import (
@@ -26,6 +25,7 @@ from oacfl.experiment.attacks import with_attack_power
 from oacfl.experiment.checkpoint import Checkpoint
 from oacfl.experiment.client import build_client, evaluate
 from oacfl.experiment.config import RunConfig
+from oacfl.experiment.coverage import coverage
 from oacfl.experiment.data import Dataset, load_dataset
 from oacfl.experiment.describe import classify_air
 from oacfl.experiment.folder import Summary, air_of
@@ -38,6 +38,7 @@ from oacfl.experiment.unused import unused_notes
 from oacfl.experiment.watcher import Watcher
 from oacfl.files import write_atomically
 from oacfl.flower.local import FIRST_NODE_ID, LocalGrid, run_local
+from oacfl.link import LinkOptions
 
 
 def check_job(config: RunConfig, dataset: Dataset) -> None:
@@ -79,7 +80,7 @@ def run_job(
         open_aggregation(config, len(shares)) as aggregation,
         files.claim_folder(config) as folder,
     ):
-        for path in filter(None, (config.constellation, config.impairment)):
+        for path in config.files().values():
             inputs = zlib.crc32(Path(path).read_bytes(), inputs)
         state = _first_state(config, folder, inputs, ArrayRecord(model.state_dict()))
         write_atomically(folder / files.CONFIG, config.to_toml())
@@ -95,10 +96,11 @@ def run_job(
         torch.save(model.cpu().state_dict(), saved := io.BytesIO())
         write_atomically(folder / files.MODEL, saved.getvalue())
         parameters = sum(array.size for array in state.model.values())
-        uplink = getattr(aggregation.strategy, "channel", None)
+        uplink = aggregation.uplink
         air = air_of(config.channel) if uplink is None else classify_air(uplink)
         facts = (config.settings(), state.history, parameters, data.classes, data.scaling)
-        summary = Summary(*facts, air=air, notes=list(data.notes))
+        heard = coverage(uplink, aggregation.attendance, state.history, len(shares))
+        summary = Summary(*facts, air=air, notes=list(data.notes), **heard)
         files.write_rounds(folder, state.history)
         if report:
             wired = None

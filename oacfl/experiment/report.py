@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from oacfl.channel.baselines import orthogonal_uses
 from oacfl.experiment import charts, markup
-from oacfl.experiment.config import RunConfig, show, typed
-from oacfl.experiment.describe import opening_sentence, round_remarks, spans
+from oacfl.experiment.config import RunConfig, show
+from oacfl.experiment.describe import link_lines, opening_sentence, round_remarks, spans
 from oacfl.experiment.folder import PLOT, REPORT, Summary
 from oacfl.experiment.history import format_cer
 from oacfl.experiment.unused import unused_notes, unused_options
 from oacfl.files import resolve, write_atomically
+from oacfl.options import typed
 
 TERMS = (
     "Airtime is counted in channel uses, each one complex sample of the shared band. The "
@@ -44,6 +45,14 @@ _HOW_TO_READ = {
     ("Clipping", "an upper bound, for each array"): (
         "The share of the values on the quantiser's two outermost levels, which take everything "
         "beyond the range. The fewer the levels, the larger it is."
+    ),
+    ("The cell", "seen from above"): (
+        "The triangle is the server. A client's colour is the share of the run's values that were "
+        "heard from it; the model learns little from the data of a dark one."
+    ),
+    ("Energy", "of each client"): (
+        "What each client radiated during the run. It leaves out the amplifier's losses, and the "
+        "energy of training and of receiving."
     ),
 }
 _ASSUMED_SNR_DB = 10.0
@@ -73,6 +82,13 @@ def write_report(
     for name in list(dict.fromkeys(name for r in history for name in r.metrics))[:_MOST_METRICS]:
         image = charts.render(partial(charts.metric, history, name))
         figures.append(markup.figure(name, "by round", "As the app's evaluation gave it.", image))
+    if summary.positions and summary.participation and summary.joules:
+        where = partial(charts.cell_map, summary.positions, summary.participation)
+        spent = partial(charts.joules_by_distance, summary.positions, summary.joules)
+        figures += [
+            _figure("The cell", "seen from above", where),
+            _figure("Energy", "of each client", spent),
+        ]
     if samples.size:
         draw = partial(charts.received, samples)
         figures.append(_figure("Received constellation", "last round", draw))
@@ -94,7 +110,9 @@ def write_report(
         markup.table(header[first:], [row[first:] for row in rows]),
         markup.hint(TERMS),
         *_airtime(summary),
+        *_coverage(summary),
         markup.gallery(figures),
+        *_clients(summary),
         markup.heading("Clients left out"),
         _by_rounds(
             ("client", "cause"), ((r.round, e) for r in history for e in r.left_out.items())
@@ -164,7 +182,7 @@ def overview(summaries: Mapping[str, Summary]) -> tuple[list[str], list[list[str
 
 
 def _channel(summary: Summary) -> str:
-    channel = summary.config["channel"]
+    channel = Path(summary.config["channel"]).name
     if summary.air in ("emulated", "real"):
         return f"{summary.air} radios"
     return f"{channel} (simulated)" if summary.air == "simulated" else str(channel)
@@ -179,21 +197,30 @@ def _airtime(summary: Summary) -> list[str]:
     trained = [record for record in summary.history if record.clients] or summary.history
     uploads = summary.parameters * sum(r.clients or len(r.left_out) for r in trained)
     bits = (summary.config.get("levels", 8) - 1).bit_length()
+    per_bit = summary.upload_uses_per_bit
+
+    def uploaded(bits: int) -> int:
+        if per_bit is None:
+            return orthogonal_uses(bits * uploads, snr_db)
+        return math.ceil(bits * summary.parameters * per_bit)
+
     totals = {
         "this run": summary.channel_uses,
         "analog over-the-air computation, mean only": len(trained) * -(-summary.parameters // 2),
-        f"uploads in turn, {bits} bit{'s' * (bits > 1)}": orthogonal_uses(bits * uploads, snr_db),
-        "uploads in turn, float32": orthogonal_uses(32 * uploads, snr_db),
+        f"uploads in turn, {bits} bit{'s' * (bits > 1)}": uploaded(bits),
+        "uploads in turn, float32": uploaded(32),
     }
     size = summary.parameters * len(summary.history)
     rows = [
         (name, f"{uses:,}", _ratio(uses, size), _ratio(uses, summary.channel_uses))
         for name, uses in totals.items()
     ]
+    capacity = f"Shannon capacity for {'' if snr_db == snr else 'an assumed '}{show(snr_db)} dB"
+    if per_bit is not None:
+        capacity = "the power limit, and at each client's own capacity on this channel"
     remarks = [
         "The baselines are calculated for the same clients and rounds, without compression. The "
-        f"uploads run at Shannon capacity for {'' if snr_db == snr else 'an assumed '}"
-        f"{show(snr_db)} dB."
+        f"uploads run at {capacity}."
     ]
     if summary.vote_uses:
         remarks.append(
@@ -211,6 +238,32 @@ def _airtime(summary: Summary) -> list[str]:
     return [markup.heading("Airtime"), markup.table(header, rows), *map(markup.hint, remarks)]
 
 
+def _coverage(summary: Summary) -> list[str]:
+    lines = [
+        markup.hint(f"{label.title()}: {text}.") for label, text in link_lines(summary).items()
+    ]
+    return [markup.heading("Who was heard"), *lines] if lines else []
+
+
+def _clients(summary: Summary) -> list[str]:
+    """A table of the clients, if the channel treats them differently."""
+    if not summary.participation or not link_lines(summary):
+        return []
+    columns = {"participation": [f"{share:.1%}" for share in summary.participation]}
+    if summary.positions and summary.joules:
+        columns["distance (m)"] = [f"{math.hypot(*place):.1f}" for place in summary.positions]
+        columns["energy (J)"] = [f"{joules:.3g}" for joules in summary.joules]
+    rows = list(zip(range(len(summary.participation)), *columns.values(), strict=True))
+    return [markup.heading("Clients"), _long_table(("client", *columns), rows)]
+
+
+def _long_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    table = markup.table(header, rows[:_MOST_ROWS])
+    if len(rows) > _MOST_ROWS:
+        table += markup.hint(f"summary.json holds {len(rows) - _MOST_ROWS:,} more.")
+    return table
+
+
 def _ratio(part: int, whole: int) -> str:
     return f"{part / whole:.3g}" if part < 100 * whole else f"{part / whole:,.0f}"
 
@@ -221,10 +274,7 @@ def _by_rounds(header: tuple[str, ...], events: Iterable[tuple[int, tuple[str, .
     for number, event in events:
         rounds.setdefault(event, []).append(number)
     rows = [(spans(numbers), *event) for event, numbers in rounds.items()]
-    table = markup.table(("rounds", *header), rows[:_MOST_ROWS])
-    if len(rows) > _MOST_ROWS:
-        table += markup.hint(f"summary.json holds {len(rows) - _MOST_ROWS:,} more.")
-    return table
+    return _long_table(("rounds", *header), rows)
 
 
 def _shared_figures(runs: charts.Runs) -> list[str]:

@@ -12,15 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from oacfl.channel.baselines import OrthogonalUplink
-from oacfl.channel.impairment import MEASURED
-from oacfl.channel.simulated import SimulatedChannel
+from oacfl.channel.control.power import describe_policy
+from oacfl.channel.ledger import Attendance
+from oacfl.channel.models.cell_options import CellOptions
+from oacfl.channel.models.measured import MEASURED
 from oacfl.experiment import folder as files
 from oacfl.experiment import report as pages
+from oacfl.experiment.coverage import coverage, simulated_air
 from oacfl.experiment.describe import classify_air
 from oacfl.experiment.folder import Summary
 from oacfl.experiment.history import RoundRecord
 from oacfl.flower.report import RoundReport
 from oacfl.flower.strategy import OverTheAir
+from oacfl.options import typed
 
 #: What `save_results` writes.
 RESULTS = (files.REPORT, files.PLOT, files.ROUNDS, files.SUMMARY)
@@ -98,7 +102,12 @@ def summarise(
         **_settings(last),
     }
     parameters = max(report.parameters for _, report in rounds)
-    return Summary(settings, history, parameters, [], {}, "app", classify_air(last.channel), notes)
+    attendance, air = Attendance(), classify_air(last.channel)
+    for strategy, report in rounds:
+        if strategy.channel is last.channel:
+            attendance.add(report.ledger)
+    heard = coverage(last.channel, attendance, history)
+    return Summary(settings, history, parameters, [], {}, "app", air, notes, **heard)
 
 
 def save_results(folder: Path, summary: Summary, last: RoundReport) -> None:
@@ -120,15 +129,29 @@ def _settings(strategy: OverTheAir) -> dict[str, Any]:
         "seed": strategy.seed,
         "channel": type(channel).__name__,
     }
-    if isinstance(channel, SimulatedChannel | OrthogonalUplink):
-        settings["snr"] = channel.snr_db if math.isfinite(channel.snr_db) else "infinite"
-        settings["channel"] = "orthogonal-quantised"
-    if isinstance(channel, SimulatedChannel):
-        settings["channel"] = channel.fading or ("measured" if channel.impairment else "awgn")
-        settings["antennas"], settings["adc-limit"] = channel.antennas, channel.adc_limit
-        if channel.impairment and (channel.fading or channel.impairment != MEASURED):
-            is_papers = channel.impairment == MEASURED
-            settings["impairment"] = "the paper" if is_papers else "the app's own model"
+    if air := simulated_air(channel):
+        name = air.fading or ("measured" if air.impairment else "awgn")
+        if air.model is not None:
+            name = getattr(air.model, "name", type(air.model).__name__)
+        settings["channel"] = name
+        if air.cell:
+            settings |= {typed(key): v for key, v in air.cell.values_of(CellOptions).items()}
+        else:
+            settings["snr"] = air.snr_db if math.isfinite(air.snr_db) else "infinite"
+        if not air.is_uniform:
+            settings["power-control"] = describe_policy(air.controller.policy)
+            settings["scheduling"] = air.scheduling
+        if isinstance(channel, OrthogonalUplink):
+            uploads = (
+                {"channel": "orthogonal-quantised"} if air.is_uniform else {"uploads": "quantised"}
+            )
+            settings |= uploads
+        else:
+            settings["antennas"], settings["adc-limit"] = air.antennas, air.adc_limit
+            if air.impairment and air.impairment != MEASURED:
+                settings["impairment"] = "the app's own model"
+            elif name not in ("measured", "awgn"):
+                settings["impairment"] = "measured" if air.impairment else "ideal"
     return {name: value for name, value in settings.items() if value is not None}
 
 

@@ -8,17 +8,22 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from oacfl.channel.options import LinkOptions
+from oacfl.channel.models.cell_options import CellOptions
 from oacfl.codec.options import CodecOptions
-from oacfl.experiment.config import ATTACK_STRENGTHS, BUILT_IN_DATA, RunConfig, show, typed
+from oacfl.experiment.config import ATTACK_STRENGTHS, BUILT_IN_DATA, RunConfig, show
 from oacfl.experiment.data_options import DataOptions
+from oacfl.link import UNFADED, UPLOADS, AirOptions, LinkOptions
+from oacfl.options import typed
+from oacfl.receiver.options import ReceiverOptions
 
 Rules = Iterator[tuple[Iterable[str], str]]
 
 _POWER = ("attack_power_db", "attack_power_on")
 _QUANTISER = ("levels", "digits", "constellation")
-_RECEIVER = ("decoder", "joint_nodes", "screen", "max_repeats", "sounding_snr")
-_SIMULATED = ("impairment", "power_limit_db", "antennas", "adc_limit", "sounding_snr")
+_RECEIVER = ("decoder", "joint_nodes", "screen", "max_repeats")
+_SIMULATED = AirOptions.model_fields.keys() - {"channel"} | CellOptions.model_fields.keys()
+#: The options that decide which clients upload, and how fast.
+_UPLOADING = {"snr", "scheduling", "antennas", "csi_snr", "uploads", *CellOptions.model_fields}
 
 
 def unused_options(config: RunConfig) -> dict[str, str]:
@@ -56,22 +61,49 @@ def _air(config: RunConfig) -> Rules:
     if channel == "wired":
         yield [*link, *codec, *_POWER], "the channel wired sends floats over the network"
         yield ["with_wired"], "this run is wired already"
-    elif channel == "orthogonal":
-        yield [*link - {"snr"}, *codec, *_POWER], "the channel orthogonal uploads exact floats"
-    elif channel == "orthogonal-quantised":
-        yield (
-            ["digits", "group_size", *_RECEIVER, *_SIMULATED, *_POWER],
-            "on the channel orthogonal-quantised, the clients upload in turn and without error",
-        )
+    elif config.uploaded:
+        yield from _uploads(config)
     elif channel in ("virtual", "radio"):
-        yield (
-            ["snr", *_SIMULATED],
-            f"it sets the simulated air, and the channel {channel} has radios",
-        )
+        yield _SIMULATED, f"it sets the simulated air, and the channel {channel} has radios"
         yield ["screen", "max_repeats"], "the radios always screen their bursts, by their own rule"
+    yield from _cell(config)
     yield from _scheme(config)
     if config.aggregator.partition(":")[0].strip() == "majority":
         yield ["error_feedback"], "the aggregator majority uses only signs"
+
+
+def _uploads(config: RunConfig) -> Rules:
+    channel, used = config.channel, _UPLOADING
+    subject = "the clients upload"
+    if channel in UPLOADS:
+        subject, used = f"the channel {channel} uploads", {"snr"}
+        yield (
+            _UPLOADING - used,
+            f"{subject} at one SNR for all; for a cell, choose the channel cell, with uploads = "
+            f"{config.uploaded}",
+        )
+    if config.uploaded == "float32":
+        options = LinkOptions.model_fields.keys() | CodecOptions.model_fields.keys()
+        yield [*options - {"channel", "aggregator", *used}, *_POWER], f"{subject} exact floats"
+    else:
+        yield (
+            ["digits", *ReceiverOptions.model_fields, *_SIMULATED - used, *_POWER],
+            f"on the channel {channel}, the clients upload in turn and without error",
+        )
+
+
+def _cell(config: RunConfig) -> Rules:
+    if not config.is_cell:
+        yield CellOptions.model_fields, "it belongs to the channels cell and sionna"
+        return
+    yield ["snr"], "in a cell, max-power-dbm, noise-dbm and the path loss set the SNR"
+    yield config.ignored_by_cell, f"the channel {config.channel} does not model it"
+    if config.distances:
+        yield ["radius"], "the distances place the clients"
+    if config.channel == "cell" and config.fading == "none":
+        yield ["doppler_hz", "delay_spread_ns", "round_seconds", "csi_age_ms"], "nothing fades"
+    elif config.channel == "cell" and config.doppler_hz is None:
+        yield ["round_seconds"], "without doppler-hz, each round fades anew"
 
 
 def _scheme(config: RunConfig) -> Rules:
@@ -80,12 +112,21 @@ def _scheme(config: RunConfig) -> Rules:
         sends = "signs" if scheme == "obda" else "the values themselves"
         yield _QUANTISER, f"the scheme {scheme} sends {sends}"
     if config.channel != "rayleigh":
-        yield ["power_limit_db"], "only the channel rayleigh has fading to invert"
+        yield ["power_limit_db"], "it belongs to the channel rayleigh; elsewhere, set power-control"
     elif scheme == "non-coherent":
         yield ["power_limit_db"], "the scheme non-coherent inverts no fading"
-    exact_gains = config.channel in ("awgn", "rayleigh") and config.impairment is None
+    elif config.power_control != "auto":
+        yield ["power_limit_db"], f"the power-control {config.power_control} takes its place"
+    is_unfaded = config.channel in UNFADED
+    blind = config.power_control == "none" or (is_unfaded and config.power_control == "auto")
+    if (blind or scheme == "non-coherent") and not config.scheduling.startswith("strongest"):
+        yield ["csi_snr", "csi_age_ms"], "no client adapts to its fading"
+    if is_unfaded and config.csi_snr is None and config.power_control.startswith("truncated"):
+        yield ["power_control"], f"the channel {config.channel} has no fading to invert"
+    exact_gains = config.channel in ("awgn", "rayleigh") and config.impairment in (None, "ideal")
+    exact_gains &= config.power_control == "auto" and config.csi_snr is None
     if exact_gains and config.sounding_snr is None:
-        yield _RECEIVER[:-1], f"the channel {config.channel} has no gain errors"
+        yield _RECEIVER, f"the channel {config.channel} has no gain errors"
     if not config.screen:
         yield ["max_repeats"], "only screen repeats bursts"
         if config.decoder == "ml" and config.aggregator in ("mean", "sum"):

@@ -149,9 +149,8 @@ def _node(request: Request, content: RecordDict, context: Context) -> Node:
     number, total = (context.node_config.get(key) for key in ("partition-id", "num-partitions"))
     # Node ids are random in a deployment; a partition id gives the same rounding every time.
     identity = zlib.crc32(str(context.node_id if number is None else number).encode())
-    if isinstance(number, int) and isinstance(total, int):
-        return Node(identity, examples, (number, total))
-    return Node(identity, examples)
+    place = (number, total) if isinstance(number, int) and isinstance(total, int) else None
+    return Node(identity, examples, place, wire.as_partition(number))
 
 
 class _Stored(MutableMapping[str, NDArray[Any]]):

@@ -12,7 +12,7 @@ import numpy as np
 from flwr.server.strategy import Strategy as LegacyStrategy
 from flwr.serverapp.strategy import Strategy
 
-from oacfl.channel.receiver import MAX_REPEATS, Receiver
+from oacfl.channel.ledger import Attendance
 from oacfl.channel.simulated import SimulatedChannel
 from oacfl.channel.uplink import Uplink
 from oacfl.codec.arrays import Arrays
@@ -29,6 +29,8 @@ from oacfl.core.functions import Function, as_function, as_functions
 from oacfl.flower import observers, support
 from oacfl.flower.optimiser import StoredAggregate
 from oacfl.flower.rounds import Outcome, check_model
+from oacfl.options import with_keywords
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Scheme, as_scheme, check_uplink
 
 _log = logging.getLogger("flwr")
@@ -43,6 +45,7 @@ _MOD_ORDER = "; a clipping mod must come after over_the_air_mod in the ClientApp
 class AirServer:
     """The settings, the codec's memory and the reports; `OverTheAir` describes them."""
 
+    @with_keywords(Receiver)
     def __init__(
         self,
         strategy: Any,
@@ -55,11 +58,7 @@ class AirServer:
         compression: str | None = None,
         scheme: str | Scheme | type[Scheme] = "generic",
         seed: int = 0,
-        decoder: str = "ml",
-        joint_nodes: int | None = None,
-        screen: bool = False,
-        max_repeats: int = MAX_REPEATS,
-        group_size: int | None = None,
+        **receiver: Any,
     ) -> None:
         if not isinstance(strategy, Strategy | LegacyStrategy):
             raise TypeError(
@@ -95,7 +94,8 @@ class AirServer:
             last_round=None,
             reports=[],
             evaluations={},
-            _receiver=Receiver(decoder, joint_nodes, screen, max_repeats, group_size),
+            attendance=Attendance(),
+            _receiver=Receiver(**receiver),
             _aggregate=None,
             _latest=(0, -1),
             _is_private=False,
@@ -123,6 +123,7 @@ class AirServer:
     last_round: RoundReport | None
     reports: list[RoundReport]
     evaluations: dict[int, dict[str, float]]
+    attendance: Attendance
     _receiver: Receiver
     _aggregate: StoredAggregate | None
     _latest: tuple[int, int]  # the round and the attempt of the latest exchange
@@ -219,7 +220,7 @@ class AirServer:
         self._aggregate, self._latest = outcome.aggregate, (report.round, finished.plan.attempt)
         if outcome.aggregate:
             self.codec_state = finished.state
-        report.warnings += _without_effect(finished)
+        report.warnings += self.attendance.add(report.ledger) + _without_effect(finished)
         for node, cause in report.left_out.items():
             _log.warning("Round %d: node %d is left out: %s", report.round, node, cause)
         if not outcome.aggregate:

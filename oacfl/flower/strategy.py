@@ -43,17 +43,13 @@ class OverTheAir(AirServer, Strategy):
         compression: "low-rank:8" sends a sketch of that rank in place of each large matrix.
         scheme: "generic", "non-coherent", "obda", "sumcomp", "analog", or a `Scheme` of your own.
         seed: Fixes the clients' stochastic rounding.
-        decoder: "ml", or "joint" to detect the clients with the worst gains one by one.
-        joint_nodes: How many those are; 4 by default.
-        screen: Repeat the bursts whose gains differ too much, and blend the repeats. They count
-            as airtime. The radio uplinks always screen.
-        max_repeats: The most repeats of a burst.
-        group_size: The most clients that send at once; by default all of them.
+        receiver: The further keywords say how the server listens; see `ReceiverOptions`.
 
     Attributes:
         last_round: The report of the latest round.
         reports: The report of every round. Only the latest keeps its statistics and samples.
         evaluations: By round, the numbers that the app's evaluation gave.
+        attendance: On a simulated channel, how often each client was heard, and its joules.
         ranges: What has been learned about the size of the updates.
     """
 

@@ -21,7 +21,7 @@ from oacfl.codec.arrays import Arrays, is_real
 from oacfl.codec.layout import ArraySpec, Layout
 from oacfl.codec.plan import Header, Plan, Stream
 from oacfl.codec.rules import Rule
-from oacfl.core.constellation import Constellation
+from oacfl.core.constellation import MAX_NODES, Constellation
 from oacfl.flower.storage import view
 
 Record = TypeVar("Record")
@@ -112,7 +112,16 @@ def write_header(header: Header, plan: Plan, record_key: str) -> dict[str, Any]:
         entries["layout"] = _dump(_rows(header.layout))
     if header.twins:
         entries["twins"] = _dump(header.twins)
+    if header.partition is not None:
+        entries["partition"] = str(header.partition)
     return entries
+
+
+def as_partition(value: object) -> int | None:
+    """A partition id that can serve as a node's index, also if it was written as text."""
+    text = str(value) if isinstance(value, int | str) else ""
+    is_index = text.isdecimal() and len(text) <= len(str(MAX_NODES)) and int(text) < MAX_NODES
+    return int(text) if is_index else None
 
 
 def read_header(entries: Mapping[str, Any], plan: Plan) -> Header:
@@ -133,7 +142,9 @@ def read_header(entries: Mapping[str, Any], plan: Plan) -> Header:
     if not isinstance(flags, bytes) or len(flags) != (2 * arrays + 7) // 8:
         raise ValueError("malformed payload: its flags do not match the model")
     bits = np.unpackbits(np.frombuffer(flags, np.uint8), count=2 * arrays).astype(bool)
-    return Header(layout, bits[:arrays], bits[arrays:], twins)
+    return Header(
+        layout, bits[:arrays], bits[arrays:], twins, as_partition(entries.get("partition"))
+    )
 
 
 def read_payload(array: Array | None) -> bytes:

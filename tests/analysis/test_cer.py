@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 
 from oacfl import Constellation
 from oacfl.analysis.cer import confidence_interval, sweep
-from oacfl.channel.receiver import Receiver
+from oacfl.receiver.receiver import Receiver
 
 FUNCTIONS = ["sum", "max", "threshold"]
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from oacfl import Constellation, SimulatedChannel
-from oacfl.channel.loud import LoudNodesError
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Transmission, load_sender
+from oacfl.receiver.guard import LoudNodesError
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import as_scheme
 
 VOTES, LENGTH, SEEDS, HONEST_ROUNDS = 64, 8192, 5, 40

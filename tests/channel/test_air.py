@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from oacfl.channel.impairment import MEASURED, ImpairmentModel
-from oacfl.channel.noise import fill_normal
+from oacfl.channel.models.measured import MEASURED, ImpairmentModel
+from oacfl.channel.noise import add_normal
 from oacfl.channel.packing import pack
-from oacfl.channel.unpacking import PackedSymbols
+from oacfl.channel.unpacking import unpack
 
 
 @given(st.integers(2, 256), st.integers(1, 70), st.integers(0, 99))
@@ -18,14 +18,14 @@ def test_packing_equals_a_plain_bit_stream(levels, length, seed):
     number = sum(int(symbol) << (bits * place) for place, symbol in enumerate(symbols[0]))
     assert payloads[0] == number.to_bytes(int(np.ceil(length * bits / 8)), "little")
     start = (length - 1) // 16 * 8
-    packed = PackedSymbols.of(payloads, levels, length).between(start, length)
-    np.testing.assert_array_equal(packed.unpacked, symbols[:, start:])
+    np.testing.assert_array_equal(unpack(payloads, levels, start, length), symbols[:, start:])
 
 
 def test_noise_is_white_and_normal_into_the_tail():
-    noise = np.empty(8_000_003, np.float32)
-    fill_normal(noise, 2.0, np.random.default_rng(0))
-    noise /= 2
+    noise = np.zeros(8_000_003, np.float32)
+    deviations = np.resize([2.0, 0.5, 1.0], 8001)
+    add_normal(noise, deviations, 1000, np.random.default_rng(0))
+    noise /= np.repeat(deviations, 1000)[: len(noise)]
     edges = np.array([-np.inf, *np.linspace(-4.5, 4.5, 91), np.inf])
     expected = np.diff(stats.norm.cdf(edges)) * len(noise)
     assert stats.chisquare(np.histogram(noise, edges)[0], expected).pvalue > 0.001

@@ -5,10 +5,10 @@ import pytest
 
 from oacfl import Constellation, Function, SimulatedChannel
 from oacfl.analysis.cer import sweep
-from oacfl.channel import groups
 from oacfl.channel.packing import pack
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Transmission, UplinkError
+from oacfl.receiver import groups
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import as_scheme
 
 SYMBOLS = np.random.default_rng(0).integers(4, size=(11, 5003)).astype(np.uint8)
@@ -59,7 +59,8 @@ class Released:
 
 
 def test_histograms_audit_and_airtime_add_up_under_fading():
-    channel = SimulatedChannel(2, "measured", fading="rayleigh", burst_length=24)
+    # Inversion takes 2.6 dB of the SNR.
+    channel = SimulatedChannel(2 + 2.6, "measured", fading="rayleigh", burst_length=24)
     blocks, counts, active = listen(channel, screen=True)
     truth, alphabet = histograms(active), np.arange(4.0)
     assert 0.85 < active.mean() < 0.95

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from oacfl import Constellation, SimulatedChannel
-from oacfl.channel.loud import LoudNodesError
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Transmission, UplinkError, load_sender
-from oacfl.core.excess import stretch_sums
+from oacfl.receiver.excess import column_moments, stretch_sums
+from oacfl.receiver.guard import LoudNodesError
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import as_scheme
 
 VOTES = 64
@@ -151,11 +151,14 @@ def test_a_bad_power_setting(config, message):
         load_sender("packed")(transmission(length=1), np.zeros(1, np.uint8), config)
 
 
-@pytest.mark.parametrize("width", [2, 7, 8])
+@pytest.mark.parametrize("width", [2, 4, 7, 8])
 def test_the_sums_equal_their_plain_twin(width):
     outputs = np.random.default_rng(0).normal(0.2, 1, (300, width)).astype(np.float32)
-    stretches, floors, drifts = np.array([[0, 256], [256, 300], [0, 5]]), [-1, 0, 0.5], [0, 9, 0.1]
-    sums = stretch_sums(outputs, stretches, np.array(floors), np.array(drifts))
+    stretches, floors, drifts = np.array([[0, 270], [256, 300], [0, 5]]), [-1, 0, 0.5], [0, 9, 0.1]
+    samples = (outputs + 3j) * (0.6 - 0.8j)
+    sums = stretch_sums(samples, 0.6 + 0.8j, stretches, np.array(floors), np.array(drifts))
+    moments = [[(outputs[a:b] ** n).mean(axis=0) for a, b in stretches] for n in (1, 2)]
+    np.testing.assert_allclose(column_moments(samples, 0.6 + 0.8j, stretches), moments, atol=1e-5)
     for got, (start, stop), floor, drift in zip(sums.T, stretches, floors, drifts, strict=True):
         totals = outputs[start:stop].sum(axis=1)
         depth = floor + max(totals.mean() - drift, 0) / width - outputs[start:stop]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from oacfl import SimulatedChannel, compute
-from oacfl.channel.impairment import ImpairmentModel
+from oacfl.channel.models.measured import ImpairmentModel
 
 ROUGH = ImpairmentModel((1.0,), (0.0,), (0.2,), 0.1)
 VALUES = np.random.default_rng(0).integers(4, size=(8, 20_001))

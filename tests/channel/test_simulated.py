@@ -4,8 +4,8 @@ from scipy import stats
 
 from oacfl import Constellation, Function, SimulatedChannel, compute
 from oacfl.channel.packing import pack
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Transmission
+from oacfl.receiver.receiver import Receiver
 
 
 def symbols_of(nodes, length, levels=8):

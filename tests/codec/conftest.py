@@ -6,7 +6,6 @@ from collections import defaultdict
 import pytest
 
 from oacfl import Constellation, SimulatedChannel
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Transmission, load_sender
 from oacfl.codec.census import Answer
 from oacfl.codec.compression import as_compression
@@ -15,6 +14,7 @@ from oacfl.codec.planner import Settings
 from oacfl.codec.round import Round
 from oacfl.codec.state import CodecState
 from oacfl.core.functions import as_function
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import as_scheme
 
 

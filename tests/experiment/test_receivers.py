@@ -1,6 +1,6 @@
 """The options of `oacfl run` that choose the receiver, the constellation and the impairments."""
 
-from oacfl.channel.impairment import ImpairmentModel
+from oacfl.channel.models.measured import ImpairmentModel
 
 ROUGH = ImpairmentModel((1.0,), (0.0,), (0.15,), phase_scale=0.2)
 

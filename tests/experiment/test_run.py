@@ -7,9 +7,6 @@ import pytest
 import torch
 from sklearn.datasets import load_digits
 
-from oacfl import SimulatedChannel
-from oacfl.channel.baselines import analog_mean
-
 PARAMETERS = 64 * 64 + 64 + 64 * 10 + 10
 
 
@@ -19,7 +16,7 @@ def test_the_default_run(oacfl_cli, tmp_path, monkeypatch):
     result = oacfl_cli("run")
     folder = tmp_path / "runs" / "002"
     summary = json.loads((folder / "summary.json").read_text())
-    assert (summary["format_version"], summary["rounds"]) == (2, 30)
+    assert (summary["format_version"], summary["rounds"]) == (3, 30)
     assert summary["accuracy"] >= 0.95
     assert 0 < summary["cer"] < 0.01
     assert summary["channel_uses"] == pytest.approx(30 * 8 * PARAMETERS, rel=0.03)
@@ -77,15 +74,6 @@ def test_a_run_whose_clients_all_diverge_says_so(oacfl_cli, tmp_path):
     assert result.code == 1
     assert "1 of 1 rounds" in line
     assert "NaN or infinity" in line
-
-
-def test_analog_noise_is_what_the_power_limit_implies():
-    rng = np.random.default_rng(0)
-    updates = list(rng.normal(0, 3, (4, 100_001)))
-    mean, uses = analog_mean(updates, [1, 1, 1, 5], SimulatedChannel(snr_db=10), rng)
-    error = mean - np.average(updates, axis=0, weights=[1, 1, 1, 5])
-    assert uses == 50_001
-    assert error.std() == pytest.approx(3 * 5 / 8 / math.sqrt(10), rel=0.02)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -3,7 +3,7 @@ import pytest
 from flwr.serverapp.strategy import FedAvg
 
 from oacfl import Constellation, OverTheAir, SimulatedChannel
-from oacfl.channel.impairment import ImpairmentModel
+from oacfl.channel.models.measured import ImpairmentModel
 
 
 def test_the_receivers_work_in_training(federate):

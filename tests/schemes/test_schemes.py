@@ -13,9 +13,9 @@ from scipy import stats
 from oacfl import Constellation, Function, Scheme, SimulatedChannel
 from oacfl.analysis.cer import sweep
 from oacfl.channel.baselines import OrthogonalUplink
-from oacfl.channel.impairment import MEASURED
-from oacfl.channel.receiver import Receiver
+from oacfl.channel.models.measured import MEASURED
 from oacfl.channel.uplink import Transmission, load_sender
+from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import as_scheme, check_uplink, registry
 
 NAMES = ["generic", "non-coherent", "obda", "sumcomp", "analog"]
@@ -232,7 +232,6 @@ def test_a_faulty_scheme_is_named(change, message):
         ("--scheme sumcomp --digits 2", "digits belong"),
         ("--scheme non-coherent --screen", "screening belongs"),
         ("--scheme analog", "has no error rate"),
-        ("--antennas 2 --channel rayleigh", "takes one antenna"),
         ("--antennas 0", "antennas must be"),
         ("--group-size 0", "group_size must be"),
     ],

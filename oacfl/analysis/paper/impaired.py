@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from oacfl.analysis.cer import Point, sweep
+from oacfl.analysis.compute import compute
 from oacfl.analysis.figures import MARKERS, draw_curve, draw_fit, drawing
 from oacfl.analysis.fitting import fit_impairments
 from oacfl.analysis.paper.claims import Bench, Claim
 from oacfl.analysis.paper.curves import ENOUGH_ERRORS, Curves, save_points
-from oacfl.channel.compute import compute
-from oacfl.channel.impairment import MEASURED
-from oacfl.channel.receiver import Receiver
+from oacfl.channel.models.measured import MEASURED
 from oacfl.channel.simulated import SimulatedChannel
 from oacfl.core.constellation import Constellation
+from oacfl.receiver.receiver import Receiver
 
 _NODES, _BURSTS, _BURST_LENGTH = 10, 10_000, 32
 _FUNCTIONS = ("sum", "max", "threshold")

@@ -6,10 +6,11 @@ import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from oacfl.experiment import charts, markup
-from oacfl.experiment.config import RunConfig, show, typed
+from oacfl.experiment.config import RunConfig, show
 from oacfl.experiment.folder import PLOT, REPORT, Summary
 from oacfl.experiment.history import format_cer
 from oacfl.experiment.report import TERMS
@@ -21,9 +22,10 @@ from oacfl.experiment.sweep.results import (
     accuracy_at_round,
 )
 from oacfl.files import write_atomically
+from oacfl.options import typed
 from oacfl.tables import write_csv
 
-CSV, MARKDOWN = "results.csv", "results.md"
+CSV, MARKDOWN, ENERGY_PLOT = "results.csv", "results.md", "energy.png"
 Table = tuple[list[str], list[list[str]]]
 
 _MEANS: dict[str, Callable[[Summary], float | None]] = {
@@ -33,8 +35,19 @@ _MEANS: dict[str, Callable[[Summary], float | None]] = {
     "downlink_bytes": lambda run: run.downlink_bytes,
     "left_out": lambda run: sum(len(record.left_out) for record in run.history),
 }
+#: These join the results if any case has a cell.
+_IN_A_CELL: dict[str, Callable[[Summary], float | None]] = {
+    "joules": lambda run: None if run.joules is None else sum(run.joules),
+    "seconds_on_air": lambda run: run.seconds_on_air,
+    "receive_snr_db": lambda run: run.receive_snr_db,
+    "participation": lambda run: fmean(run.participation) if run.participation else None,
+}
 _ENDED_EARLY = "†"
 _BANDS = "Each line is a case's mean over the seeds, in a band from its worst seed to its best."
+_POINTS = (
+    "Each point is a case's mean over the seeds, with bars from its worst seed to its best. A line "
+    "joins the values of the grid's last option. Higher and further left is better."
+)
 
 
 def write_results(folder: Path, sweep: Sweep, results: Sequence[CaseResult]) -> None:
@@ -54,6 +67,10 @@ def write_results(folder: Path, sweep: Sweep, results: Sequence[CaseResult]) -> 
     if plots:
         first = next(iter(plots.values()))[0]
         write_atomically(folder / PLOT, charts.render(first, "png", wide=True))
+    if _has_cell(results):
+        draw = partial(charts.accuracy_by_joules, _trade_offs(results))
+        plots["by energy"] = draw, _POINTS
+        write_atomically(folder / ENERGY_PLOT, charts.render(draw, "png", wide=True))
     figures = [
         markup.figure("Accuracy", by, how_to_read, charts.render(draw, wide=True))
         for by, (draw, how_to_read) in plots.items()
@@ -93,7 +110,7 @@ def records(sweep: Sweep, results: Sequence[CaseResult]) -> list[dict[str, Any]]
         for name, _, measure in _accuracies(sweep):
             value = result.over_seeds(measure)
             row |= {name: value and value.mean, f"{name}_ci95": value and value.margin}
-        for name, measure in _MEANS.items():
+        for name, measure in (_MEANS | (_IN_A_CELL if _has_cell(results) else {})).items():
             row[name] = (value := result.over_seeds(measure)) and value.mean
         row["cer"] = result.cer
         for seed in sweep.seeds:
@@ -107,6 +124,10 @@ def overview(sweep: Sweep, results: Sequence[CaseResult]) -> Table:
     """The header and the rows of the main table."""
     accuracies = _accuracies(sweep)
     header = ["case", *(title for _, title, _ in accuracies), "airtime", "a parameter", "CER"]
+    in_a_cell = {}
+    if _has_cell(results):
+        header += ["joules", "seconds", "SNR dB", "heard"]
+        in_a_cell = dict(zip(_IN_A_CELL.values(), (".3g", ".3g", ".1f", ".0%"), strict=True))
     rows = []
     for result in results:
         cells = [_percent(result.over_seeds(measure)) for _, _, measure in accuracies]
@@ -118,6 +139,8 @@ def overview(sweep: Sweep, results: Sequence[CaseResult]) -> Table:
             cells += [f"{total.mean:,.0f}", f"{each.mean:.3g}", format_cer(result.cer, "")]
         else:
             cells += ["", "", ""]
+        for measure, form in in_a_cell.items():
+            cells.append(format(mean.mean, form) if (mean := result.over_seeds(measure)) else "")
         rows.append([result.case.name, _accuracy(result), *cells[1:]])
     return header, rows
 
@@ -144,6 +167,20 @@ def _accuracies(sweep: Sweep) -> list[tuple[str, str, Callable[[Summary], float 
             for n in sweep.at_round
         ),
     ]
+
+
+def _has_cell(results: Sequence[CaseResult]) -> bool:
+    return any(run.in_cell for result in results for run in result.runs.values())
+
+
+def _trade_offs(results: Sequence[CaseResult]) -> charts.TradeOffs:
+    lines: dict[str, dict[str, list[tuple[float, float]]]] = {}
+    for result in results:
+        runs = result.runs.values()
+        seeds = [(sum(r.joules), r.accuracy or 0.0) for r in runs if r.joules and any(r.joules)]
+        if seeds:
+            lines.setdefault(result.case.row, {})[result.case.column.partition("=")[2]] = seeds
+    return lines
 
 
 def _ends_early(result: CaseResult, budget: float) -> bool:

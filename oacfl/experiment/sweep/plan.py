@@ -17,15 +17,13 @@ from oacfl.experiment.config import (
     RunConfig,
     check_values,
     check_version,
-    describe_errors,
     named_options,
     show,
-    typed,
     with_absolute_paths,
 )
 from oacfl.experiment.unused import unused_options
 from oacfl.files import read_toml
-from oacfl.options import Options
+from oacfl.options import Options, describe_errors, typed
 
 FORMAT_VERSION = 1
 MAX_RUNS = 10_000

@@ -127,11 +127,13 @@ def _folder_name(config: RunConfig, digest: Callable[[Path], str]) -> str:
     So a sweep can be edited and resumed, and never takes an old run for one with new inputs.
     """
     identity = config.model_dump(exclude_defaults=True)
-    for option in identity.keys() & {"data", "constellation", "impairment"}:
-        if (path := Path(identity[option])).is_absolute():
-            identity[option] = digest(path)
+    for option in identity.keys() & (paths := {"data": config.data, **config.files()}):
+        if (path := Path(paths[option])).is_absolute():
+            identity[option] = digest(path) + identity[option].removeprefix(paths[option])
     code = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:12]
-    words = re.sub(r"[^a-z0-9.]+", "-", f"{config.channel} {config.aggregator}".lower())[:60]
+    words = re.sub(r"[^a-z0-9.]+", "-", f"{Path(config.channel).name} {config.aggregator}".lower())[
+        :60
+    ]
     return f"{words}-seed-{config.seed}-{code}"
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel.impairment import MEASURED
+from oacfl.channel.models.measured import MEASURED
 from oacfl_radio.device.connection import ADC_FULL_SCALE
 from oacfl_radio.fpga.kernel import CORE, Record
 from oacfl_radio.fpga.registers import CAPTURE_DEPTH

@@ -11,9 +11,9 @@ from oacfl_radio.service import NodeClient, RadioChannel, ServiceError
 from oacfl_radio.service.progress import ProgressLines
 
 from oacfl import Constellation
-from oacfl.channel.loud import LoudNodesError
-from oacfl.channel.receiver import Receiver
 from oacfl.channel.uplink import Transmission, UplinkError, load_sender
+from oacfl.receiver.guard import LoudNodesError
+from oacfl.receiver.receiver import Receiver
 
 LENGTH = 4000  # several bursts
 _rounds = itertools.count(1)

@@ -1,65 +1,39 @@
 """From what the server heard to histograms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, takewhile
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import model_validator
 
-from oacfl.channel.groups import add_groups, count_groups, form_groups
-from oacfl.channel.shortcut import untouched
 from oacfl.channel.uplink import Block, Transmission, Uplink, scheme_of
 from oacfl.core import screening
-from oacfl.core.checks import unknown, whole_number
-from oacfl.core.constellation import MAX_NODES, Constellation
+from oacfl.core.constellation import Constellation
 from oacfl.core.joint import check_joint, decode_jointly
+from oacfl.options import Arguments
+from oacfl.receiver.groups import add_groups, form_groups
+from oacfl.receiver.options import JOINT_NODES, ReceiverOptions
 from oacfl.schemes import Detected, Scheme, check_uplink
 from oacfl.schemes.registry import is_generic
 
 T = TypeVar("T")
 
-DECODERS = ("ml", "joint")
-JOINT_NODES = 4
-MAX_REPEATS = 3
 
+class Receiver(ReceiverOptions, Arguments):
+    """Decodes each burst for the number of nodes that sent in it; see `ReceiverOptions`."""
 
-@dataclass(frozen=True)
-class Receiver:
-    """Decodes each burst for the number of nodes that sent in it.
+    if TYPE_CHECKING:  # or a checker takes pydantic's signature, of keywords alone
 
-    Attributes:
-        decoder: "ml" takes every gain to be 1. "joint" is the paper's enhanced decoder, which
-            detects the nodes with the worst gains one by one.
-        joint_nodes: How many those are; 4 by default, and all of them if fewer sent.
-        screen: Divide each burst by its mean gain, and have it repeated while its gains differ
-            too much. An uplink that offers no repeats, such as the radio, screens by itself.
-        max_repeats: The most repeats of a burst. After them it is decoded as it is.
-        group_size: The most nodes in one burst. More send in groups of about equal size, one
-            after another, and the groups' histograms or sums add up.
-    """
+        def __init__(self, *values: Any, **named: Any) -> None: ...
 
-    decoder: str = "ml"
-    joint_nodes: int | None = None
-    screen: bool = False
-    max_repeats: int = MAX_REPEATS
-    group_size: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.decoder not in DECODERS:
-            raise ValueError(unknown("decoder", self.decoder, DECODERS))
-        if self.joint_nodes is not None:
-            count = whole_number("joint_nodes", self.joint_nodes, 0, MAX_NODES)
-            object.__setattr__(self, "joint_nodes", count)
-            if self.decoder != "joint":
-                raise ValueError("joint_nodes is for the joint decoder; set decoder to 'joint'")
-        if not isinstance(self.screen, bool | np.bool_):
-            raise ValueError(f"screen must be True or False; got {self.screen!r}")
-        whole_number("max_repeats", self.max_repeats, 0, 100)
-        if self.group_size is not None:
-            size = whole_number("group_size", self.group_size, 1, MAX_NODES)
-            object.__setattr__(self, "group_size", size)
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.joint_nodes is not None and self.decoder != "joint":
+            raise ValueError("joint_nodes is for the joint decoder; set decoder to 'joint'")
+        return self
 
     def __str__(self) -> str:
         decoder = f"joint, {self._outliers} nodes" if self.decoder == "joint" else "ml"
@@ -74,9 +48,13 @@ class Receiver:
 
     def check(self, constellation: Constellation, nodes: int, scheme: Scheme | None = None) -> None:
         """Raise ValueError, before any airtime is spent, if this receiver cannot do the job."""
-        groups = count_groups(nodes, self.group_size)
+        groups, largest = self.count_groups(nodes), self.at_once(nodes)
+        if constellation.function and groups > 1:
+            raise ValueError(
+                f"this constellation gives {constellation.function} alone, and groups need whole "
+                "histograms to add up; leave out group_size, or use a generic constellation"
+            )
         if scheme is None or is_generic(scheme):
-            largest = -(-nodes // groups)
             constellation.check(largest)
             check_joint(constellation, min(self._outliers, largest))
         elif self.screen or self.decoder != "ml":
@@ -96,7 +74,6 @@ class Receiver:
         consume: Callable[[Block, Detected], T],
         *,
         guard: bool = False,
-        narrow: bool = False,
     ) -> list[T]:
         """Run a transmission and return `consume(block, detected)` for each block.
 
@@ -106,16 +83,14 @@ class Receiver:
 
         With `guard`, and a scheme that `guards` accepts, a block with a burst that lies far from
         every valid sum is not consumed. The receiver then looks for the nodes that are too loud,
-        and raises `oacfl.channel.loud.LoudNodesError`.
-
-        With `narrow`, the consumer also takes histograms of uint8, which are quicker than int32.
+        and raises `oacfl.receiver.guard.LoudNodesError`.
         """
         scheme = scheme_of(transmission)
         check_uplink(scheme, uplink)
         self.check(scheme.constellation, len(payloads), scheme)
         watch = None
         if guard and self.guards(scheme):
-            from oacfl.channel.loud import Guard
+            from oacfl.receiver.guard import Guard
 
             # Listening again without the loud nodes must not meet the same simulated noise.
             transmission = replace(transmission, part=(*transmission.part, len(payloads)))
@@ -130,10 +105,7 @@ class Receiver:
                     verdicts.append(not watch or watch.passes(again, group, start + rows(bursts)))
 
                 block = _screen(block, scheme.constellation, self.max_repeats, judge)
-            detected = self._detect(block, scheme, transmission.votes)
-            if detected.dtype == np.uint8 and not (narrow and len(groups) == 1):
-                detected = detected.astype(np.int32)
-            return block, detected, all(verdicts)
+            return block, self._detect(block, scheme, transmission.votes), all(verdicts)
 
         def hear_all(block: Block) -> list[T]:
             block, detected, passed = hear(block, groups[0])
@@ -158,7 +130,7 @@ class Receiver:
     @staticmethod
     def guards(scheme: Scheme) -> bool:
         """Whether `listen(guard=True)` can tell that a node is too loud under this scheme."""
-        from oacfl.channel.loudness import can_judge
+        from oacfl.receiver.loudness import can_judge
 
         return can_judge(scheme)
 
@@ -172,8 +144,6 @@ class Receiver:
             return decode_jointly(
                 scheme.constellation, block.received, gains, block.burst_length, self._outliers
             )
-        if shortcut := untouched(block):
-            return shortcut.histograms()
         detected = _detect_rows(block, scheme, slice(None))
         if votes > block.start and scheme.for_votes is not scheme:
             ballots = slice(votes - block.start)
@@ -227,8 +197,8 @@ def _screen(
         again = repeat(doubtful)
         judge(again, doubtful)
         assert again.gains is not None
-        uses += again.channel_uses
-        old, new, gains[doubtful] = screening.blend(gains[doubtful], again.gains, constellation)
+        uses, measured = uses + again.channel_uses, np.where(again.active, again.gains, 0)
+        old, new, gains[doubtful] = screening.blend(gains[doubtful], measured, constellation)
         rows = block.rows(doubtful)
         received[rows] *= again.per_symbol(old[:, None])
         received[rows] += again.per_symbol(new[:, None]) * again.received
@@ -238,6 +208,7 @@ def _screen(
 def _equalise(block: Block) -> Block:
     """A copy in which each burst is divided by its mean gain."""
     assert block.gains is not None
-    factor = 1 / screening.mean_gain(block.gains)[:, None]
+    gains = np.where(block.active, block.gains, 0)
+    factor = 1 / screening.mean_gain(gains)[:, None]
     received = block.received * block.per_symbol(factor.astype(block.received.dtype))
-    return replace(block, received=received, gains=block.gains * factor)
+    return replace(block, received=received, gains=gains * factor)

@@ -18,7 +18,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammainccinv, gammaincinv, stdtrit
 
-from oacfl.channel.shortcut import untouched
 from oacfl.channel.uplink import Block
 from oacfl.schemes import Scheme
 from oacfl.schemes.non_coherent import NonCoherent
@@ -79,17 +78,13 @@ def _too_deep(
     hint: bool,
 ) -> NDArray[np.bool_]:
     """Whether a column's mean, or the entries as a whole, lie deeper than noise explains."""
-    from oacfl.core.excess import stretch_sums
+    from oacfl.receiver.excess import stretch_sums
 
     width, rows = scheme.constellation.dimensions, stretches[:, 1] - stretches[:, 0]
     limits = stretches, -amplitudes / width, drifts
-    if shortcut := untouched(block):
-        spread, depth, squares = shortcut.stretch_sums(*limits)
-    else:
-        spread, depth, squares = stretch_sums(_filter_outputs(block, scheme), *limits)
+    spread, depth, squares = stretch_sums(block.received, _matched_filter(scheme), *limits)
     variance, entries = spread[bursts] / width + 1e-8, rows * width
-    sizes, kinds = np.unique(rows[bursts], return_inverse=True)
-    student, inflation, sigmas = np.array([_limits(int(n), width, hint) for n in sizes])[kinds].T
+    student, inflation, sigmas = _limits_by_rows(rows[bursts], width, hint)
     usual = entries / 2 + sigmas * np.sqrt(1.25 * entries) + sigmas**2
     return np.asarray(
         (depth > student * np.sqrt(variance / rows)) | (squares > variance * inflation * usual)
@@ -103,16 +98,14 @@ def _digit_too_deep(
 
     It takes the level's own scatter, since a loud node's phase error swells that of the totals.
     """
-    filters = scheme.constellation.scaled_basis
-    levels = np.zeros((block.length + 1, scheme.levels))
-    for digit in (0, 1):
-        levels[:-1, digit::2] = (block.received * (1 / filters[digit])).real
+    from oacfl.receiver.excess import column_moments
+
+    filters = 1 / scheme.constellation.scaled_basis
+    digits = [column_moments(block.received, one, stretches) for one in filters]
+    means, squares = np.concatenate(digits, axis=2)
     rows = (stretches[:, 1] - stretches[:, 0])[:, None]
-    means, squares = (
-        np.add.reduceat(x, stretches.ravel())[::2] / rows for x in (levels, levels**2)
-    )
     errors = np.sqrt((np.maximum(squares - means**2, 0) + 1e-8) / np.maximum(rows - 1, 1))
-    student = np.array([_limits(int(n), scheme.levels, hint)[0] for n in rows[:, 0]])
+    student = _limits_by_rows(rows[:, 0], scheme.levels, hint)[0]
     return np.asarray((floors[:, None] - means > student[:, None] * errors).any(axis=1))
 
 
@@ -129,7 +122,7 @@ def power_alone(block: Block, scheme: Scheme, rows: slice) -> tuple[float, bool]
         total, noise = energies[rows][sent].sum(axis=1).mean(), _noise_energy(energies)
         limit = (LOUD + noise) * gammainccinv(count, _ALONE_RISK) / count
         return float(total - noise), bool(total > limit)
-    outputs = _filter_outputs(block, scheme).astype(np.float64)
+    outputs = (block.received * _matched_filter(scheme)).real.astype(np.float64)
     width = outputs.shape[1]
     sounded = np.ones(len(block.active))
     if block.gains is not None:
@@ -144,27 +137,24 @@ def power_alone(block: Block, scheme: Scheme, rows: slice) -> tuple[float, bool]
     return float(power), bool(power > LOUD * expected + deviations * math.sqrt(variance))
 
 
-def _filter_outputs(block: Block, scheme: Scheme) -> NDArray[np.float32]:
-    """Shape (M, N), in nodes. Two digits are taken together, so that phase errors hardly count."""
-    if shortcut := untouched(block):
-        return shortcut.outputs()
+def _matched_filter(scheme: Scheme) -> complex:
+    """Gives outputs in nodes. Two digits are taken together, so that phase errors hardly count."""
     basis = scheme.constellation.scaled_basis
-    matched = np.complex64(basis.sum().conjugate() / abs(basis[0]) ** 2)
-    return np.ascontiguousarray((block.received * matched).real, np.float32)
+    return complex(basis.sum().conjugate() / abs(basis[0]) ** 2)
 
 
 def _allowances(block: Block, scheme: Scheme, hint: bool) -> tuple[NDArray[Any], ...]:
     """For each honest burst, the most that the amplitudes add up to, that the mean of a row's total
     drifts, and that leaks from one digit into the other."""
-    from oacfl.core.excess import gain_sums
+    from oacfl.receiver.excess import gain_sums
 
     senders = block.senders
     if block.gains is None:
         leak = (scheme.constellation.digits - 1) * (1 + senders / 4)
         return senders + (0.0 if hint else 2 + np.sqrt(senders)), 2 * leak, leak
-    gains = np.ascontiguousarray(block.gains, np.complex128)
+    gains, active = np.ascontiguousarray(block.gains, complex), np.ascontiguousarray(block.active)
     total, turning, turned, backwards, squares = gain_sums(
-        gains, np.ascontiguousarray(block.active, bool), scheme.constellation.digits - 1
+        gains, active.astype(bool, copy=False), scheme.constellation.digits - 1
     )
     # A phase error so large that a node counts against its own dimension deepens the floor.
     backwards *= scheme.constellation.dimensions
@@ -175,6 +165,11 @@ def _allowances(block: Block, scheme: Scheme, hint: bool) -> tuple[NDArray[Any],
     slack = 0.1 if hint else 0.4 + 0.02 * senders + 3 * scatter
     leak = (turning + abs(turned)) / 2 + slack / 8
     return np.maximum(total, senders) + backwards + slack, turning + slack, leak
+
+
+def _limits_by_rows(rows: NDArray[Any], width: int, hint: bool) -> NDArray[np.float64]:
+    sizes, kinds = np.unique(rows, return_inverse=True)
+    return np.asarray(np.array([_limits(int(n), width, hint) for n in sizes])[kinds].T)
 
 
 @lru_cache(maxsize=64)

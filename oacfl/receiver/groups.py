@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel.diagnostics import Auditor
-from oacfl.channel.uplink import Block, Transmission, UplinkError, scheme_of
+from oacfl.channel.uplink import Block, SummableAudit, Transmission, UplinkError, scheme_of
+from oacfl.receiver.options import count_groups
 from oacfl.schemes import Detected
 
 Heard = tuple[Block, Detected]
@@ -18,10 +17,6 @@ Heard = tuple[Block, Detected]
 _WINDOW_ENTRIES = 1 << 21  # histogram entries that are held while the groups take turns
 _WINDOW_SYMBOLS = 1 << 26  # and symbols, over all nodes
 _UNIT = 1024
-
-
-def count_groups(nodes: int, size: int | None) -> int:
-    return max(-(-nodes // size), 1) if size else 1
 
 
 def form_groups(payloads: Sequence[bytes], size: int | None) -> list[list[int]]:
@@ -62,9 +57,10 @@ def add_groups(
             whole = window == (0, transmission.length)
             part = (*transmission.part, index, window[0])
             try:
-                heard = hear(
-                    replace(transmission, window=None if whole else window, part=part), group
+                own = replace(
+                    transmission.among(group), window=None if whole else window, part=part
                 )
+                heard = hear(own, group)
             except UplinkError as cause:
                 failed[index] = cause
                 continue
@@ -89,7 +85,7 @@ class _Total:
         self.start, self.stop = window
         self.nodes = nodes
         self.detected, self.received = self._zeros(detected), self._zeros(block.received)
-        self.auditor = block.audit if isinstance(block.audit, Auditor) else None
+        self.auditor = block.audit if isinstance(block.audit, SummableAudit) else None
         self.truth = self._zeros(detected)
         self.dropped: dict[int, str] = {}
         self.airtime: list[tuple[int, int]] = []
@@ -110,8 +106,8 @@ class _Total:
             theirs = slice(first - block.start, last - block.start)
             self.detected[ours] += detected[theirs]
             self.received[ours] += block.received[theirs]
-            if isinstance(block.audit, Auditor):
-                self.truth[ours] += block.audit.truth()[theirs]
+            if isinstance(block.audit, SummableAudit):
+                self.truth[ours] += block.audit.truth[theirs]
         blocks = [block for block, _ in heard]
         starts = np.concatenate(
             [b.start + b.burst_length * np.arange(len(b.active)) for b in blocks]
@@ -139,12 +135,8 @@ class _Total:
         for first, last in pairwise(runs):
             start, stop, length = int(edges[first]), int(edges[last]), int(lengths[first])
             rows, senders = slice(start - self.start, stop - self.start), active[first:last]
-            audit = self.auditor and replace(
-                self.auditor,
-                truth=partial(self.truth.__getitem__, rows),
-                senders=senders.sum(axis=1),
-                burst_length=length,
-            )
+            counts = senders.sum(axis=1)
+            audit = self.auditor and self.auditor.against(self.truth[rows], counts, length)
             block = Block(
                 start,
                 self.received[rows],

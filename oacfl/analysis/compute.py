@@ -1,5 +1,6 @@
 """Over-the-air computation without Flower."""
 
+import warnings
 from collections.abc import Iterable
 from functools import partial
 from itertools import islice
@@ -8,18 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oacfl.channel.groups import count_groups
+from oacfl.channel.ledger import Ledger
 from oacfl.channel.packing import pack
-from oacfl.channel.receiver import MAX_REPEATS, Receiver
 from oacfl.channel.simulated import SimulatedChannel
-from oacfl.channel.uplink import Block, Transmission, Uplink
-from oacfl.core.categories import check_serves
+from oacfl.channel.uplink import Block, Transmission, Uplink, scheduled
 from oacfl.core.constellation import MAX_LEVELS, Constellation
 from oacfl.core.functions import Function, Values, as_functions
-from oacfl.core.histograms import Histograms
 from oacfl.core.quantiser import Symbols
+from oacfl.options import with_keywords
+from oacfl.receiver.receiver import Receiver
+from oacfl.schemes import Detected, Scheme, as_scheme
 
 
+@with_keywords(Receiver)
 def compute(
     values: ArrayLike,
     alphabet: Iterable[float],
@@ -27,11 +29,8 @@ def compute(
     channel: SimulatedChannel | None = None,
     *,
     constellation: Constellation | None = None,
-    decoder: str = "ml",
-    joint_nodes: int | None = None,
-    screen: bool = False,
-    max_repeats: int = MAX_REPEATS,
-    group_size: int | None = None,
+    scheme: str | Scheme | type[Scheme] = "generic",
+    **receiver: Any,
 ) -> dict[str, Values]:
     """Send every node's values at once, and evaluate several functions on that one transmission.
 
@@ -41,18 +40,14 @@ def compute(
             send, and the reading takes its airtime even if none does.
         alphabet: The Q values that a reading can take.
         functions: Names or `Function` objects.
-        channel: By default, noise alone at 10 dB.
+        channel: By default, noise alone at 10 dB. A node's index there is its row in `values`.
         constellation: By default, Q levels with one digit.
-        decoder: "ml", or "joint" to detect the nodes with the worst gains one by one.
-        joint_nodes: How many those are; 4 by default.
-        screen: Repeat the bursts whose gains differ too much, and blend the repeats.
-        max_repeats: The most repeats of a burst.
-        group_size: The most nodes in one burst. If more have a reading, they send it in groups,
-            one after another, and each group takes airtime.
+        scheme: A scheme's name, or a `Scheme` of your own.
+        receiver: The further keywords say how the server listens; see `ReceiverOptions`.
 
     Returns:
-        An array (M,) for each function, by its name. A result covers the nodes that sent and, under
-        fading, were heard.
+        An array (M,) for each function, by its name. A result covers the nodes that sent and were
+        heard. There is a warning if some hardly ever were, or if they counted unequally.
 
     >>> result = compute([[1, 7], [2, 0], [4, 5]], range(8), ["sum", "max"])
     >>> result["sum"].tolist(), result["max"].tolist()
@@ -60,7 +55,7 @@ def compute(
     >>> compute([[1, 7], [2, np.nan], [6, 5]], range(8), "mean")["mean"].tolist()
     [3.0, 6.0]
     """
-    receiver = Receiver(decoder, joint_nodes, screen, max_repeats, group_size)
+    listener = Receiver(**receiver)
     if channel is not None and not isinstance(channel, Uplink):
         raise TypeError(f"channel must be an uplink such as SimulatedChannel(); got {channel!r}")
     if constellation is not None and not isinstance(constellation, Constellation):
@@ -69,11 +64,11 @@ def compute(
     if not wanted:
         raise ValueError("functions must name at least one function")
     members = _ascending(alphabet)
-    constellation = constellation or Constellation(levels=len(members))
-    if constellation.levels != len(members):
+    built = as_scheme(scheme, constellation or Constellation(levels=len(members)))
+    if built.levels != len(members) and not built.crest:
+        owner = "the constellation" if scheme == "generic" else f"the scheme {built.name}"
         raise ValueError(
-            f"the alphabet has {len(members)} values but the constellation has "
-            f"{constellation.levels} levels"
+            f"the alphabet has {len(members)} values but {owner} has {built.levels} levels"
         )
     readings = np.asarray(values)
     if readings.ndim != 2 or not len(readings) or readings.dtype.kind not in "biuf":
@@ -85,40 +80,67 @@ def compute(
     if silent.size and silent.all():
         raise ValueError("values holds only NaN, which is not in the alphabet but a silent node")
     symbols = np.array([_symbols(row, silent[k], members, k) for k, row in enumerate(readings)])
-    senders = len(readings) - silent.sum(axis=0)
-    counts = np.unique(senders).tolist() or [len(readings)]
-    for count in filter(None, counts):  # before any airtime is spent
-        if constellation.function and count_groups(count, group_size) > 1:
-            raise ValueError(
-                f"this constellation gives {constellation.function} alone, and groups need whole "
-                "histograms to add up; leave out group_size, or use a generic constellation"
-            )
-        check_serves(constellation, wanted, count, members)
-        receiver.check(constellation, count)
-    uplink = channel or SimulatedChannel()
+    if built.crest:
+        symbols, members = _as_amplitudes(symbols, silent, members, built.levels, built.crest)
+    for function in wanted:  # before any airtime is spent
+        built.check(function)
+    for count in filter(None, np.unique((~silent).sum(axis=0)).tolist() or [len(readings)]):
+        listener.check(built.constellation, count, built)
+        built.constellation.check_serves(wanted, count, members)
+    uplink, ledger = channel or SimulatedChannel(), Ledger()
     results = {function.name: np.empty(readings.shape[1]) for function in wanted}
 
-    def evaluate(slots: NDArray[np.intp], block: Block, histograms: Histograms) -> None:
-        rows = slots[block.start : block.start + len(histograms)]
+    def evaluate(slots: NDArray[np.intp], block: Block, detected: Detected) -> None:
+        rows, senders = slots[block.start :][: len(detected)], block.per_symbol(block.senders)
         for function in wanted:
-            results[function.name][rows] = function.evaluate(histograms, members)
+            results[function.name][rows] = built.evaluate(function, detected, members, senders)
         if block.audit:
-            block.audit(0, histograms, wanted, members)
+            block.audit(0, detected, wanted, members)
 
     def evaluate_nobody(slots: NDArray[np.intp], block: Block) -> None:
-        evaluate(slots, block, np.zeros((len(block.received), len(members)), np.int32))
+        shape = (block.length, built.levels) if built.yields == "histogram" else (block.length,)
+        evaluate(slots, block, np.zeros(shape, np.int32))
 
-    # The air adds symbols whoever sends them, so readings with equally many senders go together.
-    for count in counts:
-        slots = np.flatnonzero(senders == count)
-        sent = symbols.T[slots][~silent.T[slots]].reshape(len(slots), count).T
-        payloads = [pack(np.ascontiguousarray(row), len(members)) for row in sent]
-        transmission = Transmission(constellation, len(slots))
-        if count:
-            receiver.listen(uplink, transmission, payloads, partial(evaluate, slots))
+    is_uniform = getattr(uplink, "is_uniform", False)
+    for slots in _together(silent, is_uniform):
+        sending = ~silent.T[slots]
+        nodes = tuple(np.flatnonzero(sending[0]).tolist())
+        sent = symbols.T[slots][sending].reshape(len(slots), len(nodes)).T
+        asked = Transmission(
+            built.constellation, len(slots), scheme=built, nodes=nodes, ledger=ledger
+        )
+        chosen = scheduled(uplink, asked, len(nodes))
+        payloads = [pack(np.ascontiguousarray(sent[at]), built.levels) for at in chosen]
+        if chosen:
+            listener.listen(uplink, asked.among(chosen), payloads, partial(evaluate, slots))
         else:  # a slot in which nobody sends takes its airtime all the same
-            uplink.receive(transmission, [], partial(evaluate_nobody, slots))
+            uplink.receive(asked.among([]), [], partial(evaluate_nobody, slots))
+    for text in ledger.unequal_warning(wanted[0].name) + ledger.unheard_warning(
+        ledger.participation
+    ):
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
     return results
+
+
+def _together(silent: NDArray[np.bool_], is_uniform: bool) -> list[NDArray[np.intp]]:
+    """The readings of each transmission: those of the same nodes, or if all are alike, as many."""
+    if not silent.any():
+        return [np.arange(silent.shape[1])] if silent.size else []
+    keys = silent.sum(axis=0, keepdims=True) if is_uniform else np.packbits(silent, axis=0)
+    kinds = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+    return np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+
+
+def _as_amplitudes(
+    symbols: Symbols, silent: NDArray[np.bool_], members: Values, levels: int, crest: float
+) -> tuple[Symbols, Values]:
+    """The symbols and the alphabet of a converter that gives the strongest node unit power."""
+    middle = (members[0] + members[-1]) / 2
+    offsets = np.where(silent, 0, members[symbols] - middle)
+    rms = np.sqrt((offsets**2).sum(axis=1) / np.maximum((~silent).sum(axis=1), 1))
+    limit = max(crest * rms.max(), members[-1] - middle)
+    steps = np.rint((offsets / limit + 1) * (levels - 1) / 2)
+    return steps.astype(np.uint8), middle + np.linspace(-limit, limit, levels)
 
 
 def _ascending(alphabet: Iterable[float]) -> Values:

@@ -9,8 +9,8 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel.loudness import Stretch, far_stretches, power_alone
 from oacfl.channel.uplink import Block, Transmission, Uplink, UplinkError, scheme_of
+from oacfl.receiver.loudness import Stretch, far_stretches, power_alone
 
 _PROBE, _LONGEST = 256, 1024  # the symbols that a probe asks for, and the most that it judges
 _CONFIRMATIONS = 3  # a node is named only if it is loud alone this many times in a row
@@ -143,7 +143,8 @@ class Guard:
             max(min(window[0], stop - _PROBE), start),
             min(max(window[1], window[0] + _PROBE), stop),
         )
-        probe = replace(whole, window=asked, part=(*whole.part, _SEARCH, next(self._probes)))
+        part = (*whole.part, _SEARCH, next(self._probes))
+        probe = replace(whole.among(nodes), window=asked, part=part)
 
         def keep(block: Block) -> Block | None:
             self._airtime.append(block.channel_uses)
