@@ -11,14 +11,9 @@ import time
 from pathlib import Path
 
 import pytest
+from oacfl_radio.ports import free_ports
 
 TOOLS = Path(sys.executable).parent
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 class Deployment:
@@ -36,7 +31,7 @@ class Deployment:
 
     def start(self, nodes, node_configs=None):
         """`node_configs` adds entries to each node's partition-id and num-partitions."""
-        port = free_port()
+        port, *node_ports = free_ports(1 + nodes)
         address = f"127.0.0.1:{port}"
         (self.folder / "config.toml").write_text(
             f'[superlink.test]\naddress = "{address}"\ninsecure = true\n'
@@ -44,13 +39,13 @@ class Deployment:
         link = ["flower-superlink", "--disable-runtime-dependency-installation", "--insecure"]
         self.spawn("link", *link, "--host", "127.0.0.1", "--port", port)
         self.wait_for("link", lambda: self._accepts(port))
-        for node in range(nodes):
+        for node, node_port in enumerate(node_ports):
             extra = node_configs[node] if node_configs else {}
             config = {"partition-id": node, "num-partitions": nodes, **extra}
             self.spawn(
                 f"node-{node}",
                 *("flower-supernode", "--insecure", "--superlink", address),
-                *("--host", "127.0.0.1", "--port", free_port(), "--node-config", pairs(config)),
+                *("--host", "127.0.0.1", "--port", node_port, "--node-config", pairs(config)),
             )
         for node in range(nodes):
             name = f"node-{node}"

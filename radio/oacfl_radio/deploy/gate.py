@@ -16,11 +16,12 @@ import sys
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
 
 from oacfl_radio.deploy.manifest import FILE, read_manifest
 from oacfl_radio.deploy.release import require_flower
+from oacfl_radio.ports import free_ports
 from oacfl_radio.service.testbed import Address
 
 _LOOPBACK = "127.0.0.1"
@@ -114,10 +115,14 @@ async def _listens(port: int) -> bool:
 
 async def serve(listen: Address, admitted: Sequence[str], command: Sequence[str]) -> int:
     """Run `command` with a --host and --port of its own, and return its exit status."""
-    with socket.create_server((_LOOPBACK, 0)) as probe:
-        port = probe.getsockname()[1]
-        relay = partial(_relay, Admission(admitted), port)
-        server = await asyncio.start_server(relay, listen.host, listen.port, start_serving=False)
+    admission = Admission(admitted)
+    server = await asyncio.start_server(
+        lambda reader, writer: _relay(admission, port, reader, writer),
+        listen.host,
+        listen.port,
+        start_serving=False,
+    )
+    (port,) = free_ports(1)  # after the gate has bound its own, so that the two differ
     child = await asyncio.create_subprocess_exec(*command, "--host", _LOOPBACK, "--port", str(port))
 
     def stop() -> None:

@@ -1,7 +1,6 @@
 """A whole testbed in one process: emulated Plutos, and a real service in front of each."""
 
 import secrets
-import socket
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -10,6 +9,7 @@ from typing import Any, Self
 
 import tomli_w
 
+from oacfl_radio.ports import free_ports as free_ports
 from oacfl_radio.protocol.commands import check_node_count
 from oacfl_radio.service.fusion import FusionService
 from oacfl_radio.service.node import NodeService
@@ -133,12 +133,6 @@ def virtual_file(nodes: int, ports: Sequence[int] | None = None) -> str:
         ports = [first + place for first in firsts for place in range(nodes + 1)]
     uris = [f"{_EMULATED}{port}" for port in ports[nodes + 1 :]]
     return format_testbed(_entries(names, uris, ports[: nodes + 1]))
-
-
-def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [probe.getsockname()[1] for probe in probes]
 
 
 def _names(nodes: int) -> list[str]:

@@ -7,7 +7,6 @@ import re
 import shlex
 import shutil
 import signal
-import socket
 import ssl
 import subprocess
 import time
@@ -23,19 +22,9 @@ from oacfl_radio.deploy.plan import make_plan
 from oacfl_radio.deploy.superlink import SuperLink
 from oacfl_radio.doctor.testbed import check_testbed
 from oacfl_radio.service import AccessError, FusionClient, NodeClient, read_testbed
-from oacfl_radio.service.virtual import emulate, virtual_file
+from oacfl_radio.service.virtual import emulate, free_ports, virtual_file
 
 MACHINES = ("server", "jetson-0", "jetson-1", "jetson-2")
-
-
-def free_range(count):
-    """Below the ports that the system hands out, so that no other test takes one meanwhile."""
-    for first in range(20000 + os.getpid() % 500 * 20, 32000, 20):
-        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-            for port in range(first, first + count):
-                stack.enter_context(socket.create_server(("127.0.0.1", port)))
-            return list(range(first, first + count))
-    raise OSError("no free ports")
 
 
 class Lab:
@@ -43,7 +32,8 @@ class Lab:
 
     def __init__(self, folder):
         self.folder, self.processes = folder, {}
-        ports, machines = free_range(12), iter(MACHINES)
+        # The SuperNodes take the three ports after the SuperLink's.
+        ports, machines = free_ports(12), iter(MACHINES)
         text = virtual_file(3, ports[:8])
         file = folder / "lab.toml"
         file.write_text(re.sub("radio =", lambda _: f'machine = "{next(machines)}"\nradio =', text))

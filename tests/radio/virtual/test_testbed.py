@@ -8,6 +8,7 @@ import threading
 from contextlib import contextmanager
 
 import pytest
+from oacfl_radio.ports import free_ports
 from oacfl_radio.protocol import FusionController, NodeAgent
 from oacfl_radio.virtual import VirtualTestbed
 
@@ -50,7 +51,7 @@ def test_a_host_in_another_process_may_freeze_die_and_come_back():
 
 def test_leaving_frees_the_ports_and_ends_the_threads():
     before = set(threading.enumerate())
-    with VirtualTestbed(2) as testbed, testbed.hosts() as (fusion, _):
+    with VirtualTestbed(2, ports=free_ports(3)) as testbed, testbed.hosts() as (fusion, _):
         fusion.calibrate([0, 1])
         host, port = testbed.uri(1).split(":")[1:]
     for thread in set(threading.enumerate()) - before:
