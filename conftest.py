@@ -21,6 +21,33 @@ os.environ.update(
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
+_FAILED = pytest.StashKey[bool]()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.failed:
+        item.stash[_FAILED] = True
+    return report
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_runtest_teardown(item):
+    """After a failure, tear down the shared fixtures too, so that the next test gets new ones.
+
+    A test that fails halfway may leave a service stopped or a radio unplugged.
+    """
+    clean = False
+    try:
+        result = yield
+        clean = _FAILED not in item.stash
+        return result
+    finally:
+        if not clean:
+            # pytest has no public call for this. tests/test_shared_fixtures.py watches over it.
+            item.session._setupstate.teardown_exact(None)
+
 
 @pytest.fixture
 def oacfl_cli(capsys):
