@@ -158,8 +158,14 @@ def test_a_wrong_token_and_a_missing_one(virtual, doctor, tmp_path):
     assert "token: No such file" in doctor("--testbed", path)["ada", "credentials"]["detail"]
 
 
-def test_something_else_on_the_port_keeps_the_radio_from_being_opened(virtual, doctor, tmp_path):
-    node = virtual.testbed.nodes[0]
+def test_something_else_on_the_port_keeps_the_radio_from_being_opened(
+    virtual, doctor, tmp_path, monkeypatch
+):
+    node, status = virtual.testbed.nodes[0], NodeClient.status
+    # The silent port never answers, so there is no need to wait out the usual deadline.
+    monkeypatch.setattr(
+        NodeClient, "status", lambda c: status(c, 0.2) if c.host.name == "ada" else status(c)
+    )
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"127.0.0.1:{silent.getsockname()[1]}"
         faults = doctor("--testbed", edited(virtual.testbed, tmp_path, str(node.address), address))
