@@ -54,7 +54,7 @@ class Diagnostics:
 
         truth = truth[first : first + len(histograms)]
         if truth.ndim == 2:
-            wrong = differing_rows(as_counts(histograms), as_counts(truth))
+            wrong = differing_rows(as_counts(histograms), np.ascontiguousarray(truth))
         else:
             wrong = np.flatnonzero(histograms != truth)
 

@@ -26,7 +26,7 @@ from oacfl.channel.unpacking import unpack
 from oacfl.channel.uplink import Block, Transmission, count_senders
 from oacfl.core.quantiser import Symbols
 
-_BLOCK_ENTRIES = 1 << 19  # samples or histogram entries in a block
+_BLOCK_ENTRIES = 1 << 21  # samples or histogram entries in a block
 _HOPS = 64  # bursts
 _BLOCK_SYMBOLS = 1 << 23  # unpacked symbols, or 32 times as many gains, in a block
 
@@ -88,11 +88,13 @@ class Passage:
         steady = self.medium.burst_length if scheme.coherent else 1
         gains = max(len(self.nodes), 1) * (self.antennas if self.controller else 1)
         most = min(
-            _BLOCK_ENTRIES // max(samples, counts, 4),
+            _BLOCK_ENTRIES // max(samples, counts, 8),
             _BLOCK_SYMBOLS // max(len(self.nodes), 1),
             _BLOCK_SYMBOLS // 32 * steady // gains,
         )
-        size = max(most // unit, 1) * unit
+        # Blocks of one size keep the threads equally busy.
+        blocks = max(math.ceil((end - first) / max(most // unit, 1) / unit), 1)
+        size = max(math.ceil((end - first) / blocks / unit), 1) * unit
         return [range(start, min(start + size, end)) for start in range(first, end, size)]
 
     def arrivals(self, rows: range, rng: np.random.Generator) -> Arrivals:
@@ -158,9 +160,14 @@ class Passage:
         self, costs: Costs, uses: int, symbols: Symbols, arrivals: Arrivals, votes: int
     ) -> None:
         length, total = self.medium.burst_length, symbols.shape[1]
+        combined = self.antennas if self._scheme.coherent else 1
+        costs.uses += uses
+        if self.controller is None:  # everyone arrives with one vote
+            costs.rows += Entry(total, total, total, len(arrivals.noise), total)
+            costs.signal += total * len(self.nodes)
+            costs.noise += total * len(self.nodes) * self.noise / combined
+            return
         sizes = np.minimum(total - np.arange(0, total, length), length).astype(np.float64)
-        if self.controller is None:  # the bursts are all alike
-            sizes, arrivals = sizes.sum(keepdims=True), arrivals.of(*np.zeros((2, 1), np.intp))
 
         def summed(values: NDArray[Any]) -> NDArray[np.float64]:
             return np.asarray(np.einsum("b,bk->k", sizes, values))
@@ -182,7 +189,6 @@ class Passage:
                 joules,
             ]
         )
-        noise = arrivals.noise[:, None] / (self.antennas if self._scheme.coherent else 1)
-        costs.uses += uses
+        noise = arrivals.noise[:, None] / combined
         costs.signal += float(summed(arrivals.active * abs(gains) ** 2).sum())
         costs.noise += float(summed(arrivals.active * noise).sum())

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from oacfl.channel.control.controller import Arrivals
 from oacfl.channel.noise import add_normal
 from oacfl.channel.superposition import Samples, Waveforms
-from oacfl.core.histograms import Histograms
 from oacfl.core.quantiser import Symbols
 from oacfl.schemes import Detected, Scheme
 
@@ -44,7 +43,8 @@ class Medium:
             amplitudes: Shape (2, K): factors on each node's votes and on its other symbols.
         """
         scheme, length, active = self.scheme, symbols.shape[1], arrivals.active
-        counts = np.empty((length, scheme.levels), np.int32) if scheme.exact else None
+        kind = np.uint8 if len(symbols) < 256 else np.int32  # moving counts is much of the work
+        counts = np.empty((length, scheme.levels), kind) if scheme.exact else None
         if not scheme.coherent:
             errors, active = (_stretch(one, self.burst_length, length) for one in (errors, active))
 
@@ -71,7 +71,7 @@ class Medium:
                 received += hear(gains * errors, arrivals.noise) * factors
         return received, None if counts is None else self._as_detected(counts)
 
-    def _as_detected(self, counts: Histograms) -> Detected:
+    def _as_detected(self, counts: NDArray[Any]) -> Detected:
         if self.scheme.yields == "histogram":
             return counts
         levels = np.arange(self.scheme.levels, dtype=np.float64)
@@ -104,7 +104,7 @@ class Medium:
         symbols: Symbols,
         gains: NDArray[Any],
         active: NDArray[np.bool_],
-        counts: Histograms | None,
+        counts: NDArray[Any] | None,
         rng: np.random.Generator,
     ) -> Samples:
         parts = []
@@ -132,7 +132,8 @@ class Medium:
         if noise.any():
             # Beyond this, the samples would overflow, and they hold nothing but noise anyway.
             deviations = np.sqrt(np.minimum(noise, 1e24) / 2)
-            add_normal(parts.reshape(-1), deviations, rows * parts.shape[1], rng)
+            span = rows * parts.shape[1] if np.ptp(deviations) else parts.size
+            add_normal(parts.reshape(-1), deviations, span, rng)
         if self._adc_limit is not None:
             parts.clip(-self._adc_limit, self._adc_limit, out=parts)
         return signal

@@ -97,11 +97,9 @@ class Decoder:
         self._aggregator, self._statistics = aggregator, statistics
         self._weights, self._holders = weights, holders
         self._ballots = np.zeros((plan.votes, plan.vote_levels), np.int32)
-        # Which rows of the votes, and whether any entries, each node was heard on.
-        self._voted, self._heard = (
-            np.zeros((plan.votes, len(weights)), bool),
-            [np.zeros(len(weights), bool)],
-        )
+        # Each node's rows of the votes that were heard, and block by block, who counts in entries.
+        self._voted = np.zeros((plan.votes, len(weights)), bool)
+        self._heard: list[Any] = [np.zeros(len(weights), bool)]
         self._specs = {spec.name: spec for spec in plan.layout}
         self._outputs = [self._allocate(stream) for stream in plan.streams if stream.send]
         self._starts = list(

@@ -78,8 +78,9 @@ class Findings:
             )
         if self.unvoted:
             found.append(
-                f"fading hides single clients in the range vote: {name_clients(sorted(self.unvoted))} "
-                "may have been clipped. Set power_control to truncated with a smaller share"
+                "fading hides single clients in the range vote: the updates of "
+                f"{name_clients(sorted(self.unvoted))} may have been clipped. Set power_control to "
+                "truncated with a smaller share"
             )
         if self.clipped and not rule.covers_all and not rule.ignores_outliers:
             found.append(

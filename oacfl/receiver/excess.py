@@ -6,65 +6,61 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.core.jit import inlined, summing_kernel
-from oacfl.core.tiles import TILE, add_up, to_columns
+from oacfl.core.reductions import add_rows
 
-_f = np.float32
+_f, _u = np.float32, np.uint64
 
-
-@inlined
-def _filter(
-    parts: NDArray[np.float32],
-    factor: Any,
-    start: int,
-    stop: int,
-    outputs: NDArray[np.float32],
-) -> NDArray[np.float32]:
-    """The real part of up to `TILE` rows of the samples times `factor`, written to `outputs`."""
-    rows = outputs[: min(stop - start, TILE)]
-    flat, source = rows.reshape(-1), parts[start:].reshape(-1)
-    for i in range(len(flat)):
-        flat[i] = source[2 * i] * factor.real - source[2 * i + 1] * factor.imag
-    return rows
+_FOLD = 128  # entries that are summed side by side, since a row is too short to fill a vector
 
 
-def _arguments(samples: NDArray[Any], factor: complex) -> tuple[NDArray[np.float32], Any]:
-    return np.ascontiguousarray(samples, np.complex64).view(_f), np.complex64(factor)
+def _parts(samples: NDArray[Any]) -> NDArray[np.float32]:
+    return np.ascontiguousarray(samples, np.complex64).view(_f)
 
 
-def column_moments(samples: NDArray[Any], factor: complex, stretches: NDArray[Any]) -> NDArray[Any]:
-    """The mean and the mean square (2, S, N) of the outputs in each stretch (S, 2) of the rows.
+def digit_moments(samples: NDArray[Any], factor: complex, stretches: NDArray[Any]) -> NDArray[Any]:
+    """The mean and the mean square (2, S, 2 N) of I and Q in each stretch (S, 2) of the rows.
 
-    The outputs are the real part of `samples` (M, N) times `factor`.
+    They are those of `samples` (M, N) times `factor`, with the N columns of I first.
     """
-    return _column_moments(*_arguments(samples, factor), stretches)
+    moments = _digit_moments(_parts(samples), np.complex64(factor), stretches)
+    return moments.reshape(len(stretches), 2, -1).swapaxes(0, 1)
 
 
 @summing_kernel
-def _column_moments(
+def _digit_moments(
     parts: NDArray[np.float32], factor: Any, stretches: NDArray[np.int64]
 ) -> NDArray[np.float64]:
     width = parts.shape[1] // 2
-    outputs, columns = np.empty((TILE, width), _f), np.empty((width, TILE), _f)
-    result = np.zeros((2, len(stretches), width))
+    span, turned = -(-_FOLD // width) * width, factor * np.complex64(-1j)
+    sums, result = np.empty(4 * span, _f), np.empty((len(stretches), 4, width))
     for index in range(len(stretches)):
-        start, stop = stretches[index, 0], stretches[index, 1]
-        for first in range(start, stop, TILE):
-            rows = _filter(parts, factor, first, stop, outputs)
-            to_columns(rows, columns)
+        source = parts[stretches[index, 0] : stretches[index, 1]].reshape(-1)
+        sums.fill(0)
+        for first in range(0, len(source) // 2, span):
+            for i in range(min(span, len(source) // 2 - first)):
+                x, y = _output(source, first + i, factor), _output(source, first + i, turned)
+                sums[i] += x
+                sums[_u(span + i)] += y
+                sums[_u(2 * span + i)] += x * x
+                sums[_u(3 * span + i)] += y * y
+        for kind in range(4):
             for column in range(width):
-                total, squares = _moments(columns[column, : len(rows)])
-                result[0, index, column] += total / (stop - start)
-                result[1, index, column] += squares / (stop - start)
+                total = _unfold(sums, kind * span + column, (kind + 1) * span, width)
+                result[index, kind, column] = total * 2 * width / len(source)
     return result
 
 
 @inlined
-def _moments(values: NDArray[np.float32]) -> tuple[float, float]:
-    total = squares = 0.0
-    for i in range(len(values)):
-        total += np.float64(values[i])
-        squares += np.float64(values[i]) * np.float64(values[i])
-    return total, squares
+def _output(source: NDArray[np.float32], i: int, factor: Any) -> Any:
+    return source[_u(2 * i)] * factor.real - source[_u(2 * i + 1)] * factor.imag
+
+
+@inlined
+def _unfold(sums: NDArray[Any], start: int, stop: int, width: int) -> float:
+    total = 0.0
+    for i in range(start, stop, width):
+        total += sums[i]
+    return total
 
 
 def stretch_sums(
@@ -74,13 +70,13 @@ def stretch_sums(
     floors: NDArray[np.float64],
     drifts: NDArray[np.float64],
 ) -> NDArray[np.float64]:
-    """For each stretch of the outputs, as in `column_moments`, three numbers, shape (3, S).
+    """For each stretch (S, 2) of the real part of `samples` times `factor`, three numbers (3, S).
 
     They are the variance of a row's total; how far the lowest column's mean lies below the
     stretch's floor; and the sum of the squares of how far each entry lies below it. A mean total
     beyond the stretch's drift is first taken off all columns alike, as the decoder would.
     """
-    return _stretch_sums(*_arguments(samples, factor), stretches, floors, drifts)
+    return _stretch_sums(_parts(samples), np.complex64(factor), stretches, floors, drifts)
 
 
 @summing_kernel
@@ -94,28 +90,37 @@ def _stretch_sums(
     width, longest = parts.shape[1] // 2, 0
     for start, stop in stretches:
         longest = max(longest, stop - start)
-    outputs, columns = np.empty((longest, width), _f), np.empty((width, TILE), _f)
-    totals, sums, result = np.empty(longest, _f), np.empty(width), np.empty((3, len(stretches)))
+    span = -(-_FOLD // width) * width
+    outputs, totals, sums = (
+        np.empty((longest, width), _f),
+        np.empty(longest, _f),
+        np.empty(span, _f),
+    )
+    result = np.empty((3, len(stretches)))
     for index in range(len(stretches)):
-        start, stop = stretches[index, 0], stretches[index, 1]
-        count = stop - start
+        source = parts[stretches[index, 0] : stretches[index, 1]].reshape(-1)
+        count = stretches[index, 1] - stretches[index, 0]
+        flat = outputs[:count].reshape(-1)
+        for i in range(len(flat)):
+            flat[i] = _output(source, i, factor)
         sums.fill(0)
-        for done in range(0, count, TILE):
-            rows = _filter(parts, factor, start + done, stop, outputs[done:])
-            add_up(rows, columns, totals[done:])
-            for column in range(width):
-                values, total = columns[column], _f(0)
-                for row in range(len(rows)):
-                    total += values[row]
-                sums[column] += total
-        first, second = _moments(totals[:count])
+        for start in range(0, len(flat), span):
+            for i in range(min(span, len(flat) - start)):
+                sums[i] += flat[_u(start + i)]
+        add_rows(outputs[:count], totals)
+        first, second, lowest = 0.0, 0.0, np.inf
+        for row in range(count):
+            first += np.float64(totals[row])
+            second += np.float64(totals[row]) * np.float64(totals[row])
+        for column in range(width):
+            lowest = min(lowest, _unfold(sums, column, span, width))
         floor = _f(floors[index] + max(first / count - drifts[index], 0.0) / width)
-        flat, squares = outputs[:count].reshape(-1), _f(0)
+        squares = _f(0)
         for i in range(len(flat)):
             depth = max(floor - flat[i], _f(0))
             squares += depth * depth
         result[0, index] = max(second - first * first / count, 0.0) / max(count - 1, 1)
-        result[1, index] = floor - sums.min() / count
+        result[1, index] = floor - lowest / count
         result[2, index] = squares
     return result
 

@@ -98,11 +98,12 @@ def _digit_too_deep(
 
     It takes the level's own scatter, since a loud node's phase error swells that of the totals.
     """
-    from oacfl.receiver.excess import column_moments
+    from oacfl.receiver.excess import digit_moments
 
-    filters = 1 / scheme.constellation.scaled_basis
-    digits = [column_moments(block.received, one, stretches) for one in filters]
-    means, squares = np.concatenate(digits, axis=2)
+    # The second digit is the first one turned by a right angle, in either direction.
+    first, second = scheme.constellation.scaled_basis
+    means, squares = digit_moments(block.received, 1 / first, stretches)
+    means[:, scheme.constellation.dimensions :] *= np.sign((second / first).imag)
     rows = (stretches[:, 1] - stretches[:, 0])[:, None]
     errors = np.sqrt((np.maximum(squares - means**2, 0) + 1e-8) / np.maximum(rows - 1, 1))
     student = _limits_by_rows(rows[:, 0], scheme.levels, hint)[0]

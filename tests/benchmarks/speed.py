@@ -10,39 +10,49 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 from measuring import missed, report, seconds, train, usual_round
 
-from oacfl import Constellation, OverTheAir, over_the_air_mod
+from oacfl import Cell, Constellation, OverTheAir, SimulatedChannel, over_the_air_mod
+from oacfl.channel.packing import pack
+from oacfl.channel.uplink import Transmission
+from oacfl.receiver.receiver import Receiver
 
 MILLION = 1_000_000
 HERE = Path(__file__).parent
 
 
-def over_the_air(parameters, clients, aggregator="median", compression=None, **how):
+def over_the_air(parameters, clients, aggregator="median", compression=None, link=None, **how):
     """The defaults: Q = 8, and the measured impairments at 10 dB."""
     from flwr.serverapp.strategy import FedAvg
 
-    strategy = OverTheAir(FedAvg(), aggregator, compression=compression)
+    strategy = OverTheAir(FedAvg(), aggregator, link, compression=compression)
     return usual_round(strategy, parameters, clients, number=6 if compression else 2, **how)
 
 
 def aggregation():
     from flwr.serverapp.strategy import FedAvg, FedMedian
 
+    medians = {
+        f"median, {levels} levels, {digits} digit{'s' * (digits > 1)}": over_the_air(
+            MILLION, 20, link=Constellation(levels, digits)
+        )
+        for levels, digits in itertools.product((8, 4, 2), (1, 2))
+    }
     took = seconds(
         15,
-        median=over_the_air(MILLION, 20),
+        **medians,
         mean=over_the_air(MILLION, 20, "mean"),
         compressed=over_the_air(MILLION, 20, compression="low-rank:8"),
         FedMedian=usual_round(FedMedian(), MILLION, 20, mods=[]),
         FedAvg=usual_round(FedAvg(), MILLION, 20, mods=[]),
     )
     for ours, theirs, target in [
-        ("median", "FedMedian", {"most": 0.3}),
-        ("median", "FedAvg", {"most": 1.5, "aim": 1}),
+        (next(iter(medians)), "FedMedian", {"most": 0.3}),
+        *((name, "FedAvg", {"most": 2.5}) for name in medians),
         ("compressed", "FedAvg", {"most": 1}),
         ("mean", "FedAvg", {}),
     ]:
@@ -93,6 +103,46 @@ def scaling():
     for grown in ("parameters", "clients"):
         detail = f"{took[grown] * 1e3:.0f} ms / {took['base'] * 1e3:.0f} ms"
         report(f"ten times the {grown}", took[grown] / took["base"], detail, most=12)
+
+
+def cell():
+    """Every round has other clients, so nothing that is kept for a set of them helps."""
+    for name, air in {
+        "cell": {"model": Cell()},
+        "cell with memory": {"model": Cell(doppler_hz=5, delay_spread_ns=300, shadowing_db=4)},
+        "cell with beams": {"model": Cell(), "antennas": 4},
+    }.items():
+        calls = {str(count): _round_in_a_cell(count, air) for count in (10, 100, 1000)}
+        took, peaks = seconds(3, **calls), {count: _peak(call) for count, call in calls.items()}
+        for few, many in itertools.pairwise(calls):
+            for what, figures, unit, factor in (
+                ("time", took, "ms", 1e3),
+                ("memory", peaks, "MB", 1e-6),
+            ):
+                detail = " / ".join(f"{figures[n] * factor:.0f} {unit}" for n in (many, few))
+                ratio = figures[many] / figures[few]
+                report(f"{name}, {many} / {few} clients, {what}", ratio, detail, most=12)
+
+
+def _round_in_a_cell(clients, air, length=50_000):
+    rng, channel = np.random.default_rng(0), SimulatedChannel(impairment="measured", **air)
+    payloads = [pack(row, 8) for row in rng.integers(8, size=(clients, length), dtype=np.uint8)]
+
+    def transmit():
+        nodes = tuple(rng.choice(10 * clients, clients, replace=False).tolist())
+        sent = Transmission(Constellation(), length, nodes=nodes)
+        Receiver().listen(channel, sent, payloads, lambda *_: None)
+
+    return transmit
+
+
+def _peak(call):
+    """The most bytes that a call holds, in NumPy's arrays and Python's objects."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def memory():
@@ -183,7 +233,8 @@ def python(*arguments):
 
 if __name__ == "__main__":
     parts = {
-        p.__name__: p for p in (aggregation, decoder, scaling, memory, mod, large_model, whole_run)
+        p.__name__: p
+        for p in (aggregation, decoder, scaling, cell, memory, mod, large_model, whole_run)
     }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")

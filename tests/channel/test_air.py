@@ -22,7 +22,7 @@ def test_packing_equals_a_plain_bit_stream(levels, length, seed):
 
 
 def test_noise_is_white_and_normal_into_the_tail():
-    noise = np.zeros(8_000_003, np.float32)
+    noise = np.zeros(8_000_002, np.float32)
     deviations = np.resize([2.0, 0.5, 1.0], 8001)
     add_normal(noise, deviations, 1000, np.random.default_rng(0))
     noise /= np.repeat(deviations, 1000)[: len(noise)]

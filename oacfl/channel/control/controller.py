@@ -6,7 +6,7 @@ Beamforming and power control see only the estimates. The true gains then decide
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +47,7 @@ class Arrivals:
     active: NDArray[np.bool_]
 
     @classmethod
+    @lru_cache(maxsize=8)
     def ideal(cls, bursts: int, rows: int, nodes: int, antennas: int, noise: float) -> Arrivals:
         """Every node reaches every antenna with the gain 1."""
         return cls(
@@ -55,7 +56,7 @@ class Arrivals:
             np.broadcast_to(complex(1 / antennas), (bursts, antennas)),
             np.broadcast_to(noise, bursts),
             np.broadcast_to(1.0, (bursts, nodes)),
-            np.ones((bursts, nodes), bool),
+            np.broadcast_to(True, (bursts, nodes)),
         )
 
     def of(self, bursts: NDArray[np.intp], rows: NDArray[np.intp]) -> Arrivals:

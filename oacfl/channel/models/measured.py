@@ -70,7 +70,8 @@ class ImpairmentModel:
         # In single precision, NumPy has vector forms of the functions.
         deviations, means = np.array([self.log_deviations, self.log_means], np.float32)
         amplitude = np.exp(
-            rng.standard_normal(shape, np.float32) * deviations[component] + means[component]
+            rng.standard_normal(shape, np.float32) * deviations.take(component)
+            + means.take(component)
         )
         left, right = rng.standard_exponential((2, *shape), np.float32)
         phase = (right - left) * np.float32(self.phase_scale)
