@@ -26,7 +26,7 @@ from oacfl.channel.unpacking import unpack
 from oacfl.channel.uplink import Block, Transmission, count_senders
 from oacfl.core.quantiser import Symbols
 
-_BLOCK_ENTRIES = 1 << 21  # samples or histogram entries in a block
+_BLOCK_ENTRIES = 1 << 20  # samples or histogram entries in a block
 _HOPS = 64  # bursts
 _BLOCK_SYMBOLS = 1 << 23  # unpacked symbols, or 32 times as many gains, in a block
 

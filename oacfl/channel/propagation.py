@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.channel.control.controller import Arrivals
+from oacfl.channel.models.base import phasors
 from oacfl.channel.noise import add_normal
 from oacfl.channel.superposition import Samples, Waveforms
 from oacfl.core.quantiser import Symbols
@@ -109,7 +109,11 @@ class Medium:
     ) -> Samples:
         parts = []
         for one in waveforms:
-            own = gains if self.scheme.coherent else gains * _phasors(gains.shape, rng)
+            own = (
+                gains
+                if self.scheme.coherent
+                else gains * phasors(rng.random(gains.shape, np.float32))
+            )
             parts.append(one.superpose(symbols, own, active, self._steady, counts))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -149,9 +153,3 @@ def _prepare(scheme: Scheme) -> list[Waveforms]:
 
 def _stretch(per_burst: NDArray[Any], burst_length: int, length: int) -> NDArray[Any]:
     return np.repeat(per_burst, burst_length, axis=0)[:length]
-
-
-def _phasors(shape: tuple[int, ...], rng: np.random.Generator) -> Samples:
-    phases, phasors = rng.random(shape, np.float32) * math.tau, np.empty(shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(phases), np.sin(phases)
-    return phasors

@@ -1,6 +1,6 @@
 """The seam between the simulator and a model of the radio path."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,3 +33,11 @@ class ChannelModel(Protocol):
 def complex_normal(shape: tuple[int, ...], rng: np.random.Generator) -> Gains:
     """Independent CN(0, 1) values."""
     return rng.normal(0, 0.5**0.5, (*shape, 2)).view(np.complex128)[..., 0]
+
+
+def phasors(turns: NDArray[Any]) -> NDArray[np.complex64]:
+    """exp(2 pi i turns). In single precision, NumPy has vector forms of the functions."""
+    phases = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    result = np.empty(turns.shape, np.complex64)
+    result.real, result.imag = np.cos(phases), np.sin(phases)
+    return result

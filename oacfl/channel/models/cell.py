@@ -21,7 +21,7 @@ Reals = NDArray[np.float64]
 #: A burst keeps to one subband of this width: twelve subcarriers of 15 kHz, as in LTE.
 SUBBAND_HZ = 180e3
 _USUAL_BURST = 2048  # channel uses, at the default of 256 symbols of 8 levels
-_PLACE, _PATHS = 11, 12  # keep these random streams apart from the others of a seed
+_PLACE = 11  # keeps this random stream apart from the others of a seed
 
 
 class Cell(CellOptions, Arguments):
@@ -127,9 +127,10 @@ class Cell(CellOptions, Arguments):
         """The gains (B, K, A) at B times and subbands. With `doppler_hz`, `rng` is not used."""
         if not self.has_memory:
             return self.typical_gains(nodes, len(seconds), rng)
-        paths = [np.random.default_rng([self.seed, _PATHS, node]) for node in nodes]
         spread = None if self.delay_spread_ns is None else self.delay_spread_ns * 1e-9 * SUBBAND_HZ
-        scattered = scatter(paths, self.antennas, seconds, self.doppler_hz, subbands, spread, rng)
+        scattered = scatter(
+            nodes, self.antennas, seconds, self.doppler_hz, subbands, spread, self.seed, rng
+        )
         return self._over_paths(nodes, scattered)
 
     def typical_gains(self, nodes: Nodes, count: int, rng: np.random.Generator) -> Gains:

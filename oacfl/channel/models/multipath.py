@@ -5,53 +5,64 @@ subband and needs no state, so it is the same whoever else sends, and after a ru
 correlation is J0(2 pi doppler t) over a time t, and 1 / (1 + 2 pi i spread f) over a frequency f.
 """
 
-from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel.models.base import Gains
+from oacfl.channel.models.base import Gains, Nodes, phasors
 
 _PATHS = 64  # deep fades are rarer than Rayleigh's by the share 1 / (2 paths)
+_TERMS = 1 << 18  # that are worked out at once
+_STREAM = 12  # keeps this random stream apart from the others of a seed
 
 
 def scatter(
-    nodes: Sequence[np.random.Generator],
+    nodes: Nodes,
     antennas: int,
     seconds: NDArray[np.float64],
     doppler_hz: float | None,
     subbands: NDArray[np.intp],
     delay_spread: float | None,
+    seed: int,
     rng: np.random.Generator,
 ) -> Gains:
     """Gains (B, K, A) of unit mean power at B times and subbands.
 
     Args:
-        nodes: For each node, a generator that always gives the same paths.
         doppler_hz: None makes different times independent, by drawing from `rng`.
-        delay_spread: The RMS delay times a subband's width. None makes subbands independent.
+        delay_spread: The RMS delay times a subband's width. None makes subbands uncorrelated.
+        seed: Fixes each node's paths.
     """
     times, slots = np.unique(seconds, return_inverse=True)
-    bands = np.arange(subbands.max(initial=0) + 1)
+    bands, places = np.unique(subbands, return_inverse=True)
     gains = np.empty((len(seconds), len(nodes), antennas), complex)
-    for column, own in enumerate(nodes):
-        # One path in each equal stretch of the angles and of the delays' distribution, so that
-        # every single node shows the correlations, and not just the mean over many.
-        angles, ranks = (np.arange(_PATHS) + own.random((2, _PATHS))) / _PATHS
-        delays = -np.log1p(-own.permutation(ranks))
-        at_antennas = _turn(own.random((antennas, 1, _PATHS))) / _PATHS**0.5
+    step = max(_TERMS // _PATHS // (antennas * len(times) + len(bands) + 1), 1)
+    for first in range(0, len(nodes), step):
+        paths = np.array([_paths(seed, int(node), antennas) for node in nodes[first:][:step]])
+        cosines, ranks, phases = paths[:, :1], paths[:, 1:2], paths[:, 2:, None]
+        in_time: Any
         if doppler_hz is None:
-            in_time = rng.random((len(times), _PATHS))
+            in_time = rng.random((len(paths), len(times), _PATHS))
         else:
-            in_time = np.outer(times, doppler_hz * np.cos(np.pi * angles))
-        if delay_spread is None:
-            in_band = own.random((len(bands), _PATHS))
-        else:
-            in_band = np.outer(bands, -delay_spread * delays)
-        grid = (at_antennas * _turn(in_time)) @ _turn(in_band).T
-        gains[:, column] = grid[:, slots, subbands].T
-    return gains
+            in_time = times[:, None] * doppler_hz * cosines
+        delays = ranks if delay_spread is None else -delay_spread * np.log1p(-ranks)
+        in_band = phasors(-bands[:, None] * delays).swapaxes(1, 2)
+        grid = phasors(phases + in_time[:, None]) @ in_band[:, None]
+        gains[:, first : first + step] = grid[:, :, slots, places].transpose(2, 0, 1)
+    return np.asarray(gains / _PATHS**0.5)
 
 
-def _turn(turns: NDArray[np.float64]) -> Gains:
-    return np.asarray(np.exp(2j * np.pi * turns))
+@lru_cache(maxsize=1 << 12)
+def _paths(seed: int, node: int, antennas: int) -> NDArray[np.float64]:
+    """Each path's cosine to the motion, its delay's quantile, and its phase at every antenna.
+
+    One path lies in each equal stretch of the angles and of the quantiles, so that every single
+    node shows the correlations, and not just the mean over many.
+    """
+    rng = np.random.default_rng([seed, _STREAM, node])
+    angles, ranks = (np.arange(_PATHS) + rng.random((2, _PATHS))) / _PATHS
+    return np.vstack(
+        [np.cos(np.pi * angles), rng.permutation(ranks), rng.random((antennas, _PATHS))]
+    )

@@ -29,7 +29,7 @@ _BATCH = 8  # nodes per call of Sionna, whose overhead dominates with few antenn
 _FARTHEST = 5000.0  # metres; the path loss formulas end there
 _NODE_HEIGHT = 1.5
 _WALKING = 3 / 3.6  # metres per second
-_DROP = 13  # keeps this random stream apart from the others of a seed
+_DROP = 16  # keeps this random stream apart from the others of a seed
 
 
 @dataclass(frozen=True)
