@@ -26,7 +26,8 @@ from oacfl.channel.unpacking import unpack
 from oacfl.channel.uplink import Block, Transmission, count_senders
 from oacfl.core.quantiser import Symbols
 
-_BLOCK_ENTRIES = 1 << 20  # samples or histogram entries in a block
+# Samples or histogram entries in a block. Fewer cost time in Python, and more cost memory.
+_BLOCK_ENTRIES = 7 << 17
 _HOPS = 64  # bursts
 _BLOCK_SYMBOLS = 1 << 23  # unpacked symbols, or 32 times as many gains, in a block
 
@@ -92,8 +93,9 @@ class Passage:
             _BLOCK_SYMBOLS // max(len(self.nodes), 1),
             _BLOCK_SYMBOLS // 32 * steady // gains,
         )
-        # Blocks of one size keep the threads equally busy.
+        # An even number of blocks of one size keeps the threads equally busy.
         blocks = max(math.ceil((end - first) / max(most // unit, 1) / unit), 1)
+        blocks += blocks % 2 if blocks > 1 else 0
         size = max(math.ceil((end - first) / blocks / unit), 1) * unit
         return [range(start, min(start + size, end)) for start in range(first, end, size)]
 

@@ -10,56 +10,47 @@ from oacfl.core.reductions import add_rows
 
 _f, _u = np.float32, np.uint64
 
-_FOLD = 128  # entries that are summed side by side, since a row is too short to fill a vector
+_FOLD = 64  # entries that are summed side by side, since a row is too short to fill a vector
 
 
 def _parts(samples: NDArray[Any]) -> NDArray[np.float32]:
     return np.ascontiguousarray(samples, np.complex64).view(_f)
 
 
-def digit_moments(samples: NDArray[Any], factor: complex, stretches: NDArray[Any]) -> NDArray[Any]:
-    """The mean and the mean square (2, S, 2 N) of I and Q in each stretch (S, 2) of the rows.
+def part_moments(samples: NDArray[Any], stretches: NDArray[Any]) -> NDArray[Any]:
+    """The mean and the mean square (2, S, 2 N) in each stretch (S, 2) of `samples` (M, N).
 
-    They are those of `samples` (M, N) times `factor`, with the N columns of I first.
+    Each column has an entry for its I and one for its Q.
     """
-    moments = _digit_moments(_parts(samples), np.complex64(factor), stretches)
-    return moments.reshape(len(stretches), 2, -1).swapaxes(0, 1)
+    return _part_moments(_parts(samples), stretches)
 
 
 @summing_kernel
-def _digit_moments(
-    parts: NDArray[np.float32], factor: Any, stretches: NDArray[np.int64]
-) -> NDArray[np.float64]:
-    width = parts.shape[1] // 2
-    span, turned = -(-_FOLD // width) * width, factor * np.complex64(-1j)
-    sums, result = np.empty(4 * span, _f), np.empty((len(stretches), 4, width))
+def _part_moments(parts: NDArray[np.float32], stretches: NDArray[np.int64]) -> NDArray[np.float64]:
+    width = parts.shape[1]
+    span, result = -(-_FOLD // width) * width, np.empty((2, len(stretches), width))
+    sums, squares = np.empty(span, _f), np.empty(span, _f)
     for index in range(len(stretches)):
-        source = parts[stretches[index, 0] : stretches[index, 1]].reshape(-1)
+        rows = parts[stretches[index, 0] : stretches[index, 1]]
+        flat = rows.reshape(-1)
         sums.fill(0)
-        for first in range(0, len(source) // 2, span):
-            for i in range(min(span, len(source) // 2 - first)):
-                x, y = _output(source, first + i, factor), _output(source, first + i, turned)
-                sums[i] += x
-                sums[_u(span + i)] += y
-                sums[_u(2 * span + i)] += x * x
-                sums[_u(3 * span + i)] += y * y
-        for kind in range(4):
-            for column in range(width):
-                total = _unfold(sums, kind * span + column, (kind + 1) * span, width)
-                result[index, kind, column] = total * 2 * width / len(source)
+        squares.fill(0)
+        for first in range(0, len(flat), span):
+            for i in range(min(span, len(flat) - first)):
+                value = flat[_u(first + i)]
+                sums[i] += value
+                squares[i] += value * value
+        for column in range(width):
+            result[0, index, column] = _unfold(sums, column, width) / len(rows)
+            result[1, index, column] = _unfold(squares, column, width) / len(rows)
     return result
 
 
 @inlined
-def _output(source: NDArray[np.float32], i: int, factor: Any) -> Any:
-    return source[_u(2 * i)] * factor.real - source[_u(2 * i + 1)] * factor.imag
-
-
-@inlined
-def _unfold(sums: NDArray[Any], start: int, stop: int, width: int) -> float:
+def _unfold(sums: NDArray[Any], column: int, width: int) -> float:
     total = 0.0
-    for i in range(start, stop, width):
-        total += sums[i]
+    for fold in range(len(sums) // width):
+        total += sums[_u(fold * width + column)]
     return total
 
 
@@ -102,7 +93,7 @@ def _stretch_sums(
         count = stretches[index, 1] - stretches[index, 0]
         flat = outputs[:count].reshape(-1)
         for i in range(len(flat)):
-            flat[i] = _output(source, i, factor)
+            flat[i] = source[2 * i] * factor.real - source[2 * i + 1] * factor.imag
         sums.fill(0)
         for start in range(0, len(flat), span):
             for i in range(min(span, len(flat) - start)):
@@ -113,7 +104,7 @@ def _stretch_sums(
             first += np.float64(totals[row])
             second += np.float64(totals[row]) * np.float64(totals[row])
         for column in range(width):
-            lowest = min(lowest, _unfold(sums, column, span, width))
+            lowest = min(lowest, _unfold(sums, column, width))
         floor = _f(floors[index] + max(first / count - drifts[index], 0.0) / width)
         squares = _f(0)
         for i in range(len(flat)):

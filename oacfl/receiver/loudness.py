@@ -98,12 +98,14 @@ def _digit_too_deep(
 
     It takes the level's own scatter, since a loud node's phase error swells that of the totals.
     """
-    from oacfl.receiver.excess import digit_moments
+    from oacfl.receiver.excess import part_moments
 
-    # The second digit is the first one turned by a right angle, in either direction.
+    # The two digits lie on I and Q, once a basis that does not start at 1 has been turned back.
     first, second = scheme.constellation.scaled_basis
-    means, squares = digit_moments(block.received, 1 / first, stretches)
-    means[:, scheme.constellation.dimensions :] *= np.sign((second / first).imag)
+    turn = abs(first) / first
+    means, squares = part_moments(block.received if turn == 1 else block.received * turn, stretches)
+    means, squares = means / abs(first), squares / abs(first) ** 2
+    means[:, 1::2] *= np.sign((second / first).imag)
     rows = (stretches[:, 1] - stretches[:, 0])[:, None]
     errors = np.sqrt((np.maximum(squares - means**2, 0) + 1e-8) / np.maximum(rows - 1, 1))
     student = _limits_by_rows(rows[:, 0], scheme.levels, hint)[0]

@@ -5,7 +5,7 @@ import pytest
 
 from oacfl import Constellation, SimulatedChannel
 from oacfl.channel.uplink import Transmission, UplinkError, load_sender
-from oacfl.receiver.excess import digit_moments, stretch_sums
+from oacfl.receiver.excess import part_moments, stretch_sums
 from oacfl.receiver.guard import LoudNodesError
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import as_scheme
@@ -157,9 +157,9 @@ def test_the_sums_equal_their_plain_twin(width):
     stretches, floors, drifts = np.array([[0, 270], [256, 300], [0, 5]]), [-1, 0, 0.5], [0, 9, 0.1]
     samples = (outputs + 3j) * (0.6 - 0.8j)
     sums = stretch_sums(samples, 0.6 + 0.8j, stretches, np.array(floors), np.array(drifts))
-    both = np.hstack([outputs, np.full_like(outputs, 3)])
+    both = samples.view(np.float32)
     moments = [[(both[a:b] ** n).mean(axis=0) for a, b in stretches] for n in (1, 2)]
-    np.testing.assert_allclose(digit_moments(samples, 0.6 + 0.8j, stretches), moments, atol=1e-4)
+    np.testing.assert_allclose(part_moments(samples, stretches), moments, atol=1e-4)
     for got, (start, stop), floor, drift in zip(sums.T, stretches, floors, drifts, strict=True):
         totals = outputs[start:stop].sum(axis=1)
         depth = floor + max(totals.mean() - drift, 0) / width - outputs[start:stop]
