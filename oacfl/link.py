@@ -216,7 +216,7 @@ class LinkOptions(CellOptions, ReceiverOptions, AirOptions, SignalOptions):
                 )
             chosen = self.model_dump(include=set(CellOptions.model_fields), exclude_defaults=True)
             named = {name: v for name, v in chosen.items() if name not in self.ignored_by_cell}
-        elif "antennas" in inspect.signature(factory).parameters:
+        elif self.antennas > 1 and "antennas" in inspect.signature(factory).parameters:
             named = {"antennas": self.antennas}
         model = loading.build("channel", self.channel, factory, arguments, **named)
         if not isinstance(model, ChannelModel):

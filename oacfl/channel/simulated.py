@@ -186,7 +186,7 @@ class SimulatedChannel:
     def controller(self) -> Controller:
         """For the attributes as they are now, since an app may change them between rounds."""
         link = self.antennas, _power(self.snr_db), _power(self.csi_snr_db), self.seed
-        key = self.model, self.fading, self.power_control, self.power_limit_db, *link
+        key = id(self.model), self.fading, self.power_control, self.power_limit_db, *link
         if self._built is None or self._built[0] != key:
             built_in = Rayleigh if self.fading else Unfaded
             model = built_in(antennas=self.antennas) if self.model is None else self.model

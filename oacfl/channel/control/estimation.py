@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from oacfl.channel.models.cell import Cell
 Reals = NDArray[np.float64]
 
 _CALLS = 64  # a model may hold its gains for a whole call, so a sample takes many
+_DRAWS = 1 << 14  # give a mean power to 1 % under Rayleigh fading
 _STREAM = 14  # keeps this random stream apart from the others of a seed
 _LARGEST = 1e15  # squares and sums of gains must stay far from overflowing
 
@@ -32,6 +33,7 @@ class Estimator:
     noise: float
     csi_error: float
     seed: int
+    _means: dict[int, float] = field(default_factory=dict, repr=False)
 
     @property
     def fades_alike(self) -> bool:
@@ -43,6 +45,10 @@ class Estimator:
         is_altered = isinstance(self.model, Cell) and type(self.model).gains is not Cell.gains
         return None if is_altered else self.model
 
+    def __post_init__(self) -> None:
+        if self._described is None and getattr(self.model, "csi_age_ms", None):
+            raise ValueError("csi_age_ms needs the cell's own gains, which this subclass replaces")
+
     def distances(self, nodes: Nodes) -> Reals:
         assert isinstance(self.model, Cell)
         return np.asarray(abs(self.model.positions(nodes)))
@@ -51,7 +57,9 @@ class Estimator:
         """Each node's mean power gain at one antenna, shape (K,)."""
         if known := getattr(self._described, "mean_power", None):
             return np.asarray(known(nodes), np.float64)
-        return np.asarray(np.mean(abs(self.sample(nodes, 16 * _CALLS)) ** 2, axis=(0, 2)))
+        for node in sorted(set(nodes.tolist()) - self._means.keys()):
+            self._means[node] = float(np.mean(abs(self.sample(np.array([node]), _DRAWS)) ** 2))
+        return np.array([self._means[node] for node in nodes.tolist()])
 
     def draw(
         self,
@@ -66,7 +74,9 @@ class Estimator:
             known = gains = self._ask(nodes, len(bursts), rng)
         else:
             seconds, subbands = cell.place_bursts(number, bursts, uses)
-            known = gains = cell.gains_at(nodes, seconds, subbands, rng)
+            known = gains = self._checked(
+                cell.gains_at(nodes, seconds, subbands, rng), nodes, len(bursts)
+            )
             if cell.csi_age_ms:
                 known = cell.gains_at(nodes, seconds - cell.csi_age_ms / 1000, subbands, rng)
         return gains, self.estimate(nodes, known, rng)
@@ -85,8 +95,11 @@ class Estimator:
         return np.concatenate([self._ask(nodes, -(-count // _CALLS), rng) for _ in range(_CALLS)])
 
     def _ask(self, nodes: Nodes, bursts: int, rng: np.random.Generator) -> Gains:
+        return self._checked(self.model.gains(nodes.copy(), bursts, rng), nodes, bursts)
+
+    def _checked(self, given: object, nodes: Nodes, bursts: int) -> Gains:
         name, shape = type(self.model).__name__, (bursts, len(nodes), self.antennas)
-        gains = np.asarray(self.model.gains(nodes.copy(), bursts, rng))
+        gains = np.asarray(given)
         if gains.shape != shape or gains.dtype.kind not in "biufc":
             raise ValueError(
                 f"the channel model {name} must give complex gains of shape (bursts, nodes, "

@@ -42,7 +42,6 @@ class Cell(CellOptions, Arguments):
 
     name: ClassVar[str] = "cell"
     power_control: ClassVar[str] = "truncated"
-    fades_alike: ClassVar[bool] = True
     #: The options that this kind of cell does not read.
     replaced: ClassVar[tuple[str, ...]] = ("carrier_hz",)
 
@@ -73,6 +72,11 @@ class Cell(CellOptions, Arguments):
     def joules_per_use(self) -> float:
         """What a node radiates in one channel use at its power limit."""
         return float(10 ** (self.max_power_dbm / 10 - 3) / self.bandwidth_hz)
+
+    @property
+    def fades_alike(self) -> bool:
+        """A node that never moves keeps its own fades, and must meet its power limit on those."""
+        return self.doppler_hz != 0 or not self.has_memory
 
     @property
     def has_memory(self) -> bool:
@@ -135,6 +139,10 @@ class Cell(CellOptions, Arguments):
 
     def typical_gains(self, nodes: Nodes, count: int, rng: np.random.Generator) -> Gains:
         """Independent draws (count, K, A) from the law of a burst's gains."""
+        if not self.fades_alike:
+            return self.gains_at(
+                nodes, np.zeros(count), rng.integers(self.subbands, size=count), rng
+            )
         return self._over_paths(nodes, complex_normal((count, len(nodes), self.antennas), rng))
 
     def _over_paths(self, nodes: Nodes, fading: Gains) -> Gains:

@@ -75,7 +75,6 @@ class SionnaCell(Cell):
     """
 
     name: ClassVar[str] = "sionna"
-    fades_alike: ClassVar[bool] = False
     #: The options of `Cell` that must keep their defaults.
     replaced: ClassVar[tuple[str, ...]] = (
         "path_loss_exponent",
@@ -123,6 +122,14 @@ class SionnaCell(Cell):
             )
         self._check_size(1)
         return self
+
+    @property
+    def fades_alike(self) -> bool:
+        return False
+
+    @property
+    def has_memory(self) -> bool:
+        return True
 
     def positions(self, nodes: Nodes) -> Gains:
         if self.distances is not None:
