@@ -78,6 +78,11 @@ class Ledger:
         self.signal, self.noise = self.signal + other.signal, self.noise + other.noise
         self.remedies = other.remedies
 
+    def leave_out(self, nodes: Iterable[int]) -> None:
+        """The server has discarded what these nodes sent. Only their energy stays on record."""
+        for node in self.entries.keys() & set(nodes):
+            self.entries[node] = Entry(joules=self.entries[node].joules)
+
     def _enter(self, node: int, entry: Entry) -> None:
         before = self.entries.get(node)
         self.entries[node] = Entry(*map(sum, zip(before, entry, strict=True))) if before else entry
@@ -90,7 +95,7 @@ class Ledger:
     @property
     def participation(self) -> dict[int, float]:
         """The share of each node's symbols that were heard."""
-        return {node: e.heard / (e.asked or 1) for node, e in sorted(self.entries.items())}
+        return {node: e.heard / e.asked for node, e in sorted(self.entries.items()) if e.asked}
 
     @property
     def joules(self) -> dict[int, float]:

@@ -222,7 +222,7 @@ class SimulatedChannel:
         chosen = scheduler.choose(self.controller.estimator, indices[order], number)
         if scheduler.kind != "random":  # under which everyone's turn comes
             passed = indices[order[~chosen]].tolist()
-            self.enter(transmission, Ledger(dict.fromkeys(passed, Entry(transmission.length))))
+            self.enter(transmission, Ledger(dict.fromkeys(passed, Entry(transmission.length or 1))))
         return sorted(order[chosen].tolist())
 
     def enter(self, transmission: Transmission, entry: Ledger, uses: int = 0) -> None:

@@ -182,6 +182,7 @@ class Round:
     ) -> dict[int, Answer]:
         if causes:
             self.report.left_out |= causes
+            self.report.ledger.leave_out(self.state.indices.get(node, -1) for node in causes)
             self._accepted.clear()  # those results include the nodes that are now gone
             self._sendings.clear()
         return {node: answer for node, answer in present.items() if node not in causes}

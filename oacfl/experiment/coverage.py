@@ -24,9 +24,9 @@ def coverage(
     uplink: object, attendance: Attendance, history: Sequence[RoundRecord], clients: int = 0
 ) -> dict[str, Any]:
     """Fields of `Summary`. The lists go by the clients' indices, and have at least `clients`."""
-    if not attendance.asked:
+    if not (known := attendance.asked | attendance.joules):
         return {}
-    nodes = np.arange(max(max(attendance.asked) + 1, clients))
+    nodes = np.arange(max(max(known) + 1, clients))
     noises = [10 ** (-r.receive_snr_db / 10) for r in history if r.receive_snr_db is not None]
     facts: dict[str, Any] = {
         "receive_snr_db": -10 * math.log10(np.mean(noises)) if noises else None,

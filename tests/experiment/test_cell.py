@@ -65,6 +65,15 @@ def test_a_resumed_run_keeps_its_cell_and_its_totals(train, oacfl_cli, more):
     assert [record["clients"] for record in whole["history"]] == [4] * 4
 
 
+def test_a_loud_client_pays_for_its_power_and_does_not_count_as_heard(train):
+    attack = ["--aggregator", "median", "--attackers", 1, "--attack-power-db", 20]
+    summary = train("--channel", "cell", "--distances", 90, *attack, "--rounds", 1)
+    assert list(summary["history"][0]["left_out"]) == ["0"]
+    assert summary["participation"][0] == 0 < min(summary["participation"][1:])
+    assert summary["joules"][0] > 3 * max(summary["joules"][1:])
+    assert not summary["warnings"]
+
+
 def test_even_a_short_run_names_the_clients_that_it_hardly_hears(oacfl_cli, tmp_path):
     cell = ["--channel", "cell", "--clients", 3, "--distances", "20,90,30"]
     result = oacfl_cli("run", *cell, "--scheduling", "nearest:2", "--rounds", 1, "--out", tmp_path)
