@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from oacfl.channel.ledger import Entry, Ledger
 from oacfl.channel.packing import bits_per_symbol, packed_size
-from oacfl.channel.simulated import SimulatedChannel, indices_of
+from oacfl.channel.simulated import SimulatedChannel
 from oacfl.channel.uplink import PACKED, Block, Transmission
 from oacfl.schemes import Scheme
 from oacfl.schemes.registry import is_generic
@@ -75,7 +75,7 @@ class OrthogonalUplink:
         # An upload that is decoded by itself says the same at any power.
         levels = transmission.constellation.levels
         payloads = [payload[: packed_size(transmission.length, levels)] for payload in payloads]
-        each = bits_per_symbol(levels) * self.uses_per_bit(indices_of(transmission, len(payloads)))
+        each = bits_per_symbol(levels) * self.uses_per_bit(transmission.indices(len(payloads)))
         lengths = []
 
         def billed(block: Block) -> T:
@@ -103,7 +103,7 @@ class OrthogonalUplink:
 
     def charge(self, transmission: Transmission, nodes: int, bits: int) -> int:
         """Enter an upload of `bits` by each of the nodes in the ledgers, and return its airtime."""
-        indices, cell = indices_of(transmission, nodes), self.air.cell
+        indices, cell = transmission.indices(nodes), self.air.cell
         uses = bits * self.uses_per_bit(indices)
         length, joules = transmission.length, uses * (cell.joules_per_use if cell else 0)
         rows = np.reshape(

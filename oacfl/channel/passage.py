@@ -28,8 +28,8 @@ from oacfl.core.quantiser import Symbols
 
 # Samples or histogram entries in a block. Fewer cost time in Python, and more cost memory.
 _BLOCK_ENTRIES = 7 << 17
-_HOPS = 64  # bursts
 _BLOCK_SYMBOLS = 1 << 23  # unpacked symbols, or 32 times as many gains, in a block
+_HOPS = 64  # places at which a further sending can start, which is more than the usual subbands
 
 
 @dataclass

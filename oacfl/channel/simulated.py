@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -29,12 +27,13 @@ from oacfl.channel.control.remedies import remedies_for
 from oacfl.channel.control.scheduling import Scheduling
 from oacfl.channel.diagnostics import Diagnostics
 from oacfl.channel.ledger import Entry, Ledger, Remedies
-from oacfl.channel.models.base import ChannelModel, Nodes
+from oacfl.channel.models.base import ChannelModel
 from oacfl.channel.models.cell import Cell
 from oacfl.channel.models.fading import Rayleigh, Unfaded
 from oacfl.channel.models.measured import MEASURED, ImpairmentModel
 from oacfl.channel.packing import packed_size
 from oacfl.channel.power import read_amplitudes
+from oacfl.channel.threads import keep_heap, run_in_order, usable_cores
 from oacfl.channel.uplink import PACKED, Block, Transmission, scheme_of
 from oacfl.core.checks import real_number, whole_number
 from oacfl.schemes import Scheme
@@ -135,7 +134,9 @@ class SimulatedChannel:
         )
         self.sounding_snr_db = real_number("sounding_snr_db", sounding_snr_db, -200, math.inf)
         self.burst_length = whole_number("burst_length", burst_length, 1, 1 << 16)
-        self.threads = _cores() if threads is None else whole_number("threads", threads, 1, 1024)
+        self.threads = (
+            usable_cores() if threads is None else whole_number("threads", threads, 1, 1024)
+        )
         self.channel_uses = 0
         self.diagnostics, self.ledger = Diagnostics(), Ledger()
         self._unnumbered = 0
@@ -214,7 +215,7 @@ class SimulatedChannel:
 
     def schedule(self, transmission: Transmission, nodes: int) -> list[int]:
         """The positions of the nodes that may send. The ledgers learn who was passed over."""
-        scheduler, indices = self._scheduler(), indices_of(transmission, nodes)
+        scheduler, indices = self._scheduler(), transmission.indices(nodes)
         if scheduler.kind == "all" or not nodes:
             return list(range(nodes))
         order = np.argsort(indices, kind="stable")
@@ -258,10 +259,10 @@ class SimulatedChannel:
         stretches = passage.stretches()
         threads = min(self.threads, len(stretches))
         if len(stretches) > 1:
-            _keep_heap()
+            keep_heap()
         results, entry, uses = [], Ledger(), 0
         rows = np.zeros((len(passage.nodes), len(Entry._fields)))
-        for result, costs in _run_in_order(map(prepare, stretches), threads):
+        for result, costs in run_in_order(map(prepare, stretches), threads):
             results.append(result)
             rows, uses = rows + costs.rows, uses + costs.uses
             entry.signal, entry.noise = entry.signal + costs.signal, entry.noise + costs.noise
@@ -294,7 +295,7 @@ class SimulatedChannel:
         if is_anonymous and len(transmission.nodes or payloads) != len(payloads):
             # A wrapper has taken payloads out, and here it does not matter who is who.
             transmission = replace(transmission, nodes=None)
-        indices = indices_of(transmission, len(payloads))
+        indices = transmission.indices(len(payloads))
         order = sorted(
             self.schedule(transmission, len(payloads)),
             key=lambda at: (0 if is_anonymous else indices[at], payloads[at]),
@@ -317,18 +318,6 @@ class SimulatedChannel:
         )
 
 
-def indices_of(transmission: Transmission, nodes: int) -> Nodes:
-    """The index of the node of each of `nodes` payloads."""
-    if transmission.nodes is None:
-        return np.arange(nodes)
-    if len(transmission.nodes) != nodes:
-        raise ValueError(
-            f"the transmission names {len(transmission.nodes)} nodes for {nodes} payloads; an "
-            "uplink that passes on some of them must pass on transmission.among(their positions)"
-        )
-    return np.array(transmission.nodes, np.intp)
-
-
 def _as_impairment(impairment: object) -> ImpairmentModel | None:
     if impairment == "measured":
         return MEASURED
@@ -347,31 +336,3 @@ def _as_impairment(impairment: object) -> ImpairmentModel | None:
 def _power(snr_db: float) -> float:
     """Of the noise, over the signal's."""
     return float(10 ** (-snr_db / 10))
-
-
-def _run_in_order(tasks: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
-    """As an executor's `map`, which would make all the tasks, and so hold their gains, at once."""
-    if threads <= 1:
-        yield from (task() for task in tasks)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[T]] = deque()
-        for task in tasks:
-            pending.append(pool.submit(task))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
-
-
-@cache
-def _keep_heap() -> None:
-    """Stop glibc from returning each block's arrays to the system, only to fault them in again.
-
-    It keeps twice the largest chunk that was ever freed, up to 32 MB. This one is never touched.
-    """
-    np.empty(24 << 20, np.uint8)
-
-
-def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, 8)

@@ -61,6 +61,17 @@ class Transmission:
     nodes: tuple[int, ...] | None = None
     ledger: Ledger | None = field(default=None, compare=False, repr=False)
 
+    def indices(self, payloads: int) -> NDArray[np.intp]:
+        """The index of the node of each of so many payloads."""
+        if self.nodes is None:
+            return np.arange(payloads)
+        if len(self.nodes) != payloads:
+            raise ValueError(
+                f"the transmission names {len(self.nodes)} nodes for {payloads} payloads; an "
+                "uplink that passes on some of them must pass on transmission.among(their positions)"
+            )
+        return np.array(self.nodes, np.intp)
+
     def among(self, positions: Sequence[int]) -> Transmission:
         """The same transmission by the nodes at these positions alone."""
         nodes = positions if self.nodes is None else [self.nodes[at] for at in positions]
