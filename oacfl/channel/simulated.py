@@ -33,7 +33,7 @@ from oacfl.channel.models.fading import Rayleigh, Unfaded
 from oacfl.channel.models.measured import MEASURED, ImpairmentModel
 from oacfl.channel.packing import packed_size
 from oacfl.channel.power import read_amplitudes
-from oacfl.channel.threads import keep_heap, run_in_order, usable_cores
+from oacfl.channel.threads import count_cores, keep_heap, run_in_order
 from oacfl.channel.uplink import PACKED, Block, Transmission, scheme_of
 from oacfl.core.checks import real_number, whole_number
 from oacfl.schemes import Scheme
@@ -134,8 +134,8 @@ class SimulatedChannel:
         )
         self.sounding_snr_db = real_number("sounding_snr_db", sounding_snr_db, -200, math.inf)
         self.burst_length = whole_number("burst_length", burst_length, 1, 1 << 16)
-        self.threads = (
-            usable_cores() if threads is None else whole_number("threads", threads, 1, 1024)
+        self.threads = whole_number(
+            "threads", min(count_cores(), 8) if threads is None else threads, 1, 1024
         )
         self.channel_uses = 0
         self.diagnostics, self.ledger = Diagnostics(), Ledger()

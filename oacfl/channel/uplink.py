@@ -67,8 +67,8 @@ class Transmission:
             return np.arange(payloads)
         if len(self.nodes) != payloads:
             raise ValueError(
-                f"the transmission names {len(self.nodes)} nodes for {payloads} payloads; an "
-                "uplink that passes on some of them must pass on transmission.among(their positions)"
+                f"the transmission names {len(self.nodes)} nodes for {payloads} payloads; to pass "
+                "on only some of them, pass on transmission.among(their positions)"
             )
         return np.array(self.nodes, np.intp)
 

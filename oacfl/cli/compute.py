@@ -101,6 +101,10 @@ def command(
             f"\n{nodes} nodes, {len(members)} levels from {members[0]:g} to {members[-1]:g}, "
             f"{air.channel_uses:,} channel uses"
         )
+        if not air.is_uniform and (shares := air.ledger.participation.values()):
+            print(
+                f"heard: {sum(shares) / len(shares):.0%} of the readings, which the results cover"
+            )
         if air.diagnostics.trials:
             wrong = ", ".join(f"{name} {errors[name]:,}" for name in pairs)
             print(f"errors in the air, of {count:,} rows: {wrong}")

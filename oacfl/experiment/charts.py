@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 from numpy.typing import NDArray
 
 from oacfl.experiment.history import RoundRecord, format_cer
@@ -102,7 +102,10 @@ def accuracy_by_joules(lines: TradeOffs, axes: Axes) -> None:
     shown = {f" {name[-55:]}": line for name, line in legend.items() if name}
     if 0 < len(shown) <= _MOST_LABELS:
         axes.legend(shown.values(), shown, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize=9)
-    axes.set(xscale="log", xlabel="energy radiated by all clients (J)", ylabel="test accuracy (%)")
+    axes.set(xscale="log", xlabel="energy radiated by all clients", ylabel="test accuracy (%)")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(EngFormatter("J"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def cell_map(positions: Sequence[Sequence[float]], shares: Sequence[float], axes: Axes) -> None:
@@ -124,8 +127,9 @@ def joules_by_distance(
 ) -> None:
     axes.plot(np.hypot(*np.transpose(positions)), joules, "o", markersize=4, clip_on=False)
     axes.set_ylim(bottom=0)
-    axes.yaxis.set_major_formatter(EngFormatter())
-    axes.set(xlabel="distance (m)", ylabel="energy radiated (J)")
+    axes.yaxis.set_major_formatter(EngFormatter("J"))
+    axes.tick_params(axis="y", labelsize=8)
+    axes.set(xlabel="distance (m)", ylabel="energy radiated")
 
 
 def error_rate(runs: Runs, axes: Axes) -> None:

@@ -1,4 +1,4 @@
-"""The guard's table in docs/method/receivers.md: the least power that it finds, and its false alarms."""
+"""The guard's table in docs/method/receivers.md: the least power found, and false alarms."""
 
 import numpy as np
 

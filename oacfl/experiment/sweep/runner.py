@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Protocol
 
+from oacfl.channel.threads import count_cores
 from oacfl.experiment import folder as files
 from oacfl.experiment.config import RunConfig, build_config
 from oacfl.experiment.folder import Summary
@@ -64,7 +65,7 @@ def run_sweep(
     missing = [
         name for name in runs if not (out and (out / "runs" / name / files.SUMMARY).exists())
     ]
-    jobs = max(1, min(jobs or workers.count_cores(), len(missing)))
+    jobs = max(1, min(jobs or count_cores(), len(missing)))
 
     with workers.open_workers(jobs) as run:
         _check_cases(sweep, results, set(missing), run, watcher)

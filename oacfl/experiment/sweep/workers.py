@@ -30,11 +30,6 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _loaded: dict[str, Dataset] = {}
 
 
-def count_cores() -> int:
-    """Those that this process may use, which on a cluster are fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def check(config: RunConfig) -> Outcome:
     from oacfl.experiment.job import check_job
 
