@@ -100,6 +100,7 @@ class Decoder:
         # Each node's rows of the votes that were heard, and block by block, who counts in entries.
         self._voted = np.zeros((plan.votes, len(weights)), bool)
         self._heard: list[Any] = [np.zeros(len(weights), bool)]
+        self._dropped: set[int] = set()
         self._specs = {spec.name: spec for spec in plan.layout}
         self._outputs = [self._allocate(stream) for stream in plan.streams if stream.send]
         self._starts = list(
@@ -110,6 +111,7 @@ class Decoder:
         start, stop = block.start, block.start + len(detected)
         counts = BlockCounts(block.channel_uses, block.dropped, 0 if block.audit else None)
         self.add_votes(range(len(self._weights)), block, detected)
+        self._dropped.update(block.dropped)
         if stop > self._plan.votes:
             first = max(self._plan.votes - start, 0) // block.burst_length
             self._heard.append(block.active[first:].any(axis=0))
@@ -135,7 +137,9 @@ class Decoder:
     def missing_voters(self, share: float = 0.0) -> list[int]:
         """The nodes that count in some entries, but missed more than this share of the votes."""
         missed = 1 - self._voted.mean(axis=0) > share
-        return np.flatnonzero(missed & np.any(self._heard, axis=0)).tolist()
+        return sorted(
+            {*np.flatnonzero(missed & np.any(self._heard, axis=0)).tolist()} - self._dropped
+        )
 
     def finish(self, blocks: Sequence[BlockCounts]) -> DecodeResult:
         ends = list(accumulate(ladder.length for ladder in self._plan.ladders))
