@@ -26,6 +26,7 @@ class Entry(NamedTuple):
         sent: Those that it radiated.
         bursts: The bursts that they took.
         votes: The sum over them of the in-phase amplitude that arrived.
+        planned: Likewise the amplitude that power control aimed at.
         errors: The sum over them of the squared distance of the gain from 1.
     """
 
@@ -34,6 +35,7 @@ class Entry(NamedTuple):
     sent: float = 0.0
     bursts: float = 0.0
     votes: float = 0.0
+    planned: float = 0.0
     errors: float = 0.0
     joules: float = 0.0
 
@@ -104,13 +106,14 @@ class Ledger:
         return {node: entry.joules for node, entry in entries}
 
     def unequal_warning(self, result: str) -> list[str]:
-        """A sentence, if some nodes arrived with more or less than a vote, beyond chance."""
+        """A sentence, if some nodes arrived with more or less than a vote, other than by chance."""
         votes = {}
         for node, entry in sorted(self.entries.items()):
             if entry.sent:
                 mean, square = entry.votes / entry.sent, entry.errors / entry.sent
                 chance = 3 * math.sqrt(max(square - (mean - 1) ** 2, 0) / entry.bursts)
-                if abs(mean - 1) > _BIAS + chance or square > _SCATTER**2:
+                bias = max(abs(entry.planned / entry.sent - 1), abs(mean - 1) - chance)
+                if bias > _BIAS or square > _SCATTER**2:
                     votes[node] = mean
         if not votes:
             return []

@@ -165,7 +165,7 @@ class Passage:
         combined = self.antennas if self._scheme.coherent else 1
         costs.uses += uses
         if self.controller is None:  # everyone arrives with one vote
-            costs.rows += Entry(total, total, total, len(arrivals.noise), total)
+            costs.rows += Entry(total, total, total, len(arrivals.noise), total, total)
             costs.signal += total * len(self.nodes)
             costs.noise += total * len(self.nodes) * self.noise / combined
             return
@@ -187,6 +187,7 @@ class Passage:
                 summed(sent),
                 sent.sum(axis=0),
                 summed(gains.real),
+                summed(arrivals.planned),
                 summed(sent * abs(gains - 1) ** 2),
                 joules,
             ]

@@ -133,6 +133,16 @@ def test_a_weak_node_is_not_counted_and_the_user_is_told():
     assert "values of client 1" in unheard
 
 
+def test_a_planned_shortfall_is_never_put_down_to_chance(send):
+    def powers(state):
+        return np.where(np.arange(4)[:, None] == 0, 0.6**2, 1) if len(
+            state.power_gains
+        ) == 4 else 1, 1
+
+    send(channel := SimulatedChannel(power_control=policy(powers)), symbols_of(1, 1024))
+    assert "with 0.90 on average" in channel.ledger.unequal_warning("mean")[0]
+
+
 @pytest.mark.parametrize("adc_limit", [None, 1e3])
 @pytest.mark.parametrize("antennas", [2, 4, 8])
 def test_a_beam_serves_orthogonal_nodes_as_the_closed_form_says(send, antennas, adc_limit):

@@ -36,7 +36,7 @@ class Arrivals:
         weights: Shape (B, A): the factors with which the server adds up its antennas.
         noise: Shape (B,): the noise power at one antenna.
         powers: Shape (B, K): each node's transmit power over its limit.
-        active: Shape (B, K): the nodes that the server counts on hearing.
+        planned: Shape (B, K): the amplitudes that the server expects.
     """
 
     gains: Gains
@@ -44,7 +44,7 @@ class Arrivals:
     weights: Gains
     noise: Reals
     powers: Reals
-    active: NDArray[np.bool_]
+    planned: Reals
 
     @classmethod
     @lru_cache(maxsize=8)
@@ -56,8 +56,13 @@ class Arrivals:
             np.broadcast_to(complex(1 / antennas), (bursts, antennas)),
             np.broadcast_to(noise, bursts),
             np.broadcast_to(1.0, (bursts, nodes)),
-            np.broadcast_to(True, (bursts, nodes)),
+            np.broadcast_to(1.0, (bursts, nodes)),
         )
+
+    @property
+    def active(self) -> NDArray[np.bool_]:
+        """The nodes that the server counts on hearing, shape (B, K)."""
+        return self.planned >= HEARD
 
     def of(self, bursts: NDArray[np.intp], rows: NDArray[np.intp]) -> Arrivals:
         """Those of some bursts, which have these `rows` of `at_antennas`."""
@@ -91,8 +96,8 @@ class Controller:
             factors *= np.exp(-1j * np.angle(known))
         at_antennas = gains * factors[..., None]
         arriving = np.einsum("bka,ba->bk", at_antennas, weights)
-        active = self._active(np.abs(known * factors))
-        return Arrivals(arriving, at_antennas, weights, self._noise(target), powers, active)
+        planned = self._planned(np.abs(known * factors))
+        return Arrivals(arriving, at_antennas, weights, self._noise(target), powers, planned)
 
     def non_coherent(
         self,
@@ -110,14 +115,15 @@ class Controller:
         powers, target = self._control(nodes, known, coherent=False)
         factors = np.sqrt(powers / target[:, None])
         arriving, weights = np.sqrt(known) * factors, np.ones((len(known), gains.shape[2]), complex)
-        at_antennas, active = gains * factors[bursts, :, None], self._active(arriving)
-        return Arrivals(arriving + 0j, at_antennas, weights, self._noise(target), powers, active)
+        at_antennas, planned = gains * factors[bursts, :, None], self._planned(arriving)
+        return Arrivals(arriving + 0j, at_antennas, weights, self._noise(target), powers, planned)
 
     def _noise(self, target: Reals) -> Reals:
         return np.asarray(self.estimator.noise / target)
 
-    def _active(self, amplitudes: Reals) -> NDArray[np.bool_]:
-        return amplitudes >= HEARD if self.policy else amplitudes > 0
+    def _planned(self, amplitudes: Reals) -> Reals:
+        """Without a policy, the server takes every node that has a path for one vote."""
+        return amplitudes if self.policy else np.sign(amplitudes)
 
     @property
     def _beamforms(self) -> bool:
