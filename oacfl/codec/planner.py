@@ -143,9 +143,9 @@ class Planner:
         """Set an array's ranges and basis for the next round, given this round's."""
         for stream in streams:
             if (threshold := self._thresholds.get(stream.name)) is not None:
-                suitable = ranges.limit_for(
-                    threshold, stream, self.levels, spec.is_whole, ahead=True
-                )
+                # An analog range is far from clipping, so a margin would only waste power.
+                ahead = not self.settings.scheme.crest
+                suitable = ranges.limit_for(threshold, stream, self.levels, spec.is_whole, ahead)
                 self._limits[stream.name] = ranges.next_limit(suitable, stream.limit, spec.is_whole)
         if (method := self.settings.compression) and (basis := self.basis_of(spec)):
             advanced = method.advance(aggregate, basis, self._rng(spec))

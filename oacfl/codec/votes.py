@@ -27,6 +27,8 @@ from oacfl.core.quantiser import CHUNK, Symbols
 SMALLEST, LARGEST = 2.0**-64, 2.0**63
 MOST_LEVELS = 8
 _MANY = 32  # from so many nodes on, gain errors leave stray counts even without noise
+# Where empty cells scatter by over half a count, a cell within four deviations proves nothing.
+_BLURRED, _STRAY = 0.5, 4
 _NEAR = (1 / 16, 8.0)  # the ends of the near ladder, in multiples of the present range
 _SPANS = MOST_LEVELS - 1  # a ladder is this many times as long as a node's run at 8 levels
 
@@ -178,6 +180,12 @@ class Ladder:
             return None, floor**2 + spread**2, needed
         first = occupied[-1]
         end = first + 1 + int(np.cumsum(excess[first : first + width] - needed / 1.1).argmax())
+        if len(beyond := cells[end:]) >= width and (scatter := beyond.std()) > _BLURRED:
+            # Stray counts right after a tall run pass for more of it, and the quietest stretch
+            # understates them. Drop the cells that the empty ones beyond explain.
+            stray = beyond.mean() + _STRAY * scatter
+            clear = np.flatnonzero(cells[max(end - width, 0) : end] > stray)
+            end = max(end - width, 0) + int(clear[-1]) + 1 if len(clear) else end
         noise = np.mean(cells[end:] ** 2) if len(cells) - end >= width else floor**2 + spread**2
         return self._threshold(end - self.length), float(noise), needed
 

@@ -78,6 +78,17 @@ def test_no_link_makes_the_range_run_away(federation, count, channel, options):
         assert slope_and_error(nodes.aggregate(updates), updates.mean(0))[1] < 0.6
 
 
+def test_noise_in_the_vote_costs_an_analog_link_little_of_its_power(federation):
+    # The range should be 8 times the strongest RMS value, rounded up to the next rung of 9 %.
+    excess = []
+    for seed in range(1000, 1030):
+        nodes = federation(channel=SimulatedChannel(-10, "measured", seed), scheme="analog")
+        for number in range(4):
+            nodes.aggregate(updates := gaussian(10, number, 500))
+        excess.append(nodes.reports[-1].ranges["w"] / (8 * updates.std(axis=1).max()))
+    assert 1 < np.mean(excess) < 1.09
+
+
 @pytest.mark.parametrize("factor", [1e-4, 0.1, 0.3, 2, 50])
 @pytest.mark.parametrize("aggregator", ["mean", "median"])
 def test_a_change_of_the_learning_rate_is_followed_at_once(federation, aggregator, factor):
