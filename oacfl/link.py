@@ -176,13 +176,9 @@ class LinkOptions(CellOptions, ReceiverOptions, AirOptions, SignalOptions):
         if self.channel in UPLOADS:
             return {}
         model = self._build_model(nodes) if self.has_model else None
-        impairment: object = "measured" if self.channel in ("measured", "analog") else None
-        if self.impairment:
-            impairment = IMPAIRMENTS.get(self.impairment, Path(self.impairment))
-        elif self.is_cell:
-            impairment = "measured"
+        impairment = self.impairment or usual_impairment(self.channel, self.is_cell)
         return {
-            "impairment": impairment,
+            "impairment": IMPAIRMENTS.get(impairment, Path(impairment)),
             "model": model,
             "power_control": self.power_control,
             "scheduling": self.scheduling,
@@ -222,6 +218,11 @@ class LinkOptions(CellOptions, ReceiverOptions, AirOptions, SignalOptions):
         if not isinstance(model, ChannelModel):
             raise ValueError(f"the channel {self.channel} has no method gains(nodes, bursts, rng)")
         return model
+
+
+def usual_impairment(channel: str, is_cell: bool) -> str:
+    """What a simulated channel has unless the option `impairment` says otherwise."""
+    return "measured" if is_cell or channel in ("measured", "analog") else "ideal"
 
 
 def uplink_names() -> list[str]:

@@ -11,7 +11,7 @@ from typing import Any
 from oacfl.experiment.config import show
 from oacfl.experiment.coverage import simulated_air
 from oacfl.experiment.folder import Air, Summary
-from oacfl.link import UNFADED, UPLOADS
+from oacfl.link import UNFADED, UPLOADS, usual_impairment
 
 _DATA = {"digits": "scikit-learn's digits", "fashion-mnist": "Fashion-MNIST"}
 _MODELS = {"rayleigh": "Rayleigh fading", "cell": "a cell", "sionna": "Sionna's urban microcell"}
@@ -70,8 +70,8 @@ def describe_channel(config: Mapping[str, Any], air: Air, is_cell: bool = False)
         through = "".join(f", through {effect}" for effect in effects)
         through += f",{snr}" * bool(snr)
         return f"simulated uploads of {values}, in turn and without error{through}{under}"
-    usual = "measured" if is_cell or channel in ("measured", "analog") else "ideal"
-    if (impairment := config.get("impairment", usual)) == "measured":
+    impairment = config.get("impairment", usual_impairment(channel, is_cell))
+    if impairment == "measured":
         effects.append("the paper's measured impairments")
     elif impairment != "ideal":
         effects.append(f"the impairments of {Path(impairment).name}")

@@ -11,9 +11,9 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel.control.estimation import Estimator, Reals
+from oacfl.channel.control.estimation import Estimator
 from oacfl.channel.control.power import ChannelState, PowerControl, is_built_in
-from oacfl.channel.models.base import Gains, Nodes
+from oacfl.channel.models.base import Gains, Nodes, Reals
 from oacfl.channel.models.cell import Cell
 
 #: The amplitude, in votes, from which a node counts as heard.

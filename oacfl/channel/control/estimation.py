@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.channel.models.base import ChannelModel, Gains, Nodes, complex_normal
+from oacfl.channel.models.base import ChannelModel, Gains, Nodes, Reals, complex_normal
 from oacfl.channel.models.cell import Cell
-
-Reals = NDArray[np.float64]
 
 _CALLS = 64  # a model may hold its gains for a whole call, so a sample takes many
 _DRAWS = 1 << 14  # give a mean power to 1 % under Rayleigh fading

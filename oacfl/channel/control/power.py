@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oacfl import loading
+from oacfl.channel.models.base import Reals
 from oacfl.core.checks import real_number
-
-Reals = NDArray[np.float64]
 
 GROUP = "oacfl.power_controls"
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 #: The nodes' indices, shape (K,).
 Nodes = NDArray[np.intp]
 Gains = NDArray[np.complex128]
+Reals = NDArray[np.float64]
 
 
 @runtime_checkable

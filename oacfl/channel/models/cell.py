@@ -10,13 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from oacfl.channel.models.base import Gains, Nodes, complex_normal
+from oacfl.channel.models.base import Gains, Nodes, Reals, complex_normal
 from oacfl.channel.models.cell_options import CellOptions
 from oacfl.channel.models.fading import Rician, with_line_of_sight
 from oacfl.channel.models.multipath import scatter
 from oacfl.options import Arguments
-
-Reals = NDArray[np.float64]
 
 #: A burst keeps to one subband of this width: twelve subcarriers of 15 kHz, as in LTE.
 SUBBAND_HZ = 180e3

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from pydantic import ValidationInfo, field_validator, model_validator
 from scipy.constants import speed_of_light
 
-from oacfl.channel.models.base import Gains, Nodes
-from oacfl.channel.models.cell import SUBBAND_HZ, Cell, Reals
+from oacfl.channel.models.base import Gains, Nodes, Reals
+from oacfl.channel.models.cell import SUBBAND_HZ, Cell
 from oacfl.core.checks import unknown
 
 #: One node's gains, shape (SNAPSHOTS, subbands, antennas).
