@@ -259,3 +259,11 @@ def policy(answer):
 def test_bad_input(send, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         send(SimulatedChannel(fading="rayleigh", **options), symbols_of(3, 10))
+
+
+def test_draw_gains_gives_one_vote_or_silence_under_inversion():
+    rng = np.random.default_rng(5)
+    assert np.array_equal(SimulatedChannel().draw_gains(3, 4, rng), np.ones((3, 4)))
+    gains = SimulatedChannel(fading="rayleigh").draw_gains(20_000, 4, rng)
+    assert np.allclose(gains[gains != 0], 1)
+    assert np.mean(gains == 0) == pytest.approx(1 - np.exp(-0.1), abs=0.005)
