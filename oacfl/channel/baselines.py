@@ -29,6 +29,18 @@ def orthogonal_uses(bits: float, snr_db: float) -> int:
     return math.ceil(bits * math.log(2) / math.log1p(10 ** (snr_db / 10)))
 
 
+def charge_uploads(uplink: object, transmission: Transmission, nodes: int, bits: int) -> int:
+    """The airtime for an upload of `bits` by each of the nodes, beside what `uplink` carries.
+
+    Where the uplink has no SNR to go by, it is that of the default channel.
+    """
+    if isinstance(uplink, SimulatedChannel):
+        uplink = OrthogonalUplink(air=uplink)
+    if isinstance(uplink, OrthogonalUplink) and math.isfinite(uplink.snr_db):
+        return uplink.charge(transmission, nodes, bits)
+    return orthogonal_uses(nodes * bits, snr_db=10)
+
+
 class OrthogonalUplink:
     """The same symbols as digital OAC, but uploaded in turn, at capacity and without error.
 

@@ -57,6 +57,15 @@ def peak(values: NDArray[Any]) -> float:
     return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
 
 
+def sample(values: NDArray[Any], count: int = 1024) -> NDArray[np.float64]:
+    """About so many entries, evenly spread; the same ones of any array of that size."""
+    return values.flat[:: values.size // count | 1].astype(np.float64)
+
+
+def is_zero(values: NDArray[Any]) -> bool:
+    return not (values.flat[:16].any() or values.any())
+
+
 def is_finite(values: NDArray[Any]) -> bool:
     """`np.isfinite(values).all()` without an array of flags."""
     return bool(np.isfinite(peak(values)))
@@ -95,6 +104,18 @@ def keep_positive(old: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:
     """Where quantisation noise took a positive entry to zero or below, shrink it instead."""
     shrunk = np.minimum(np.maximum(old / 4, np.finfo(old.dtype).tiny), old)
     return np.where((new <= 0) & (old >= 0), shrunk, new).astype(old.dtype)
+
+
+def keep_total(old: NDArray[Any], raised: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:
+    """Take what `raised` has more than `new` off its entries that rose, or its mean is biased.
+
+    >>> keep_total(np.zeros(3), np.array([0.0, 2, 6]), np.array([-2.0, 2, 6])).tolist()
+    [0.0, 1.5, 4.5]
+    """
+    if new.dtype.kind != "f" or not (is_finite(old) and (excess := (raised - new).sum()) > 0):
+        return raised
+    rises = np.maximum(raised - np.maximum(old, 0), 0)
+    return np.asarray(raised - rises * (excess / max(rises.sum(), excess)), new.dtype)
 
 
 def _is_wide_integer(dtype: np.dtype[Any]) -> bool:

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.codec import arrays
+from oacfl.codec import arrays, exact
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.census import Census
 from oacfl.codec.decoder import DecodedStream
-from oacfl.codec.encoder import reference_of
 from oacfl.codec.layout import ArraySpec, Layout
 from oacfl.codec.planner import Planner
+from oacfl.codec.references import reference_of
 from oacfl.codec.report import RoundReport
+from oacfl.codec.traits import Trait
+from oacfl.core.functions import Function
 
-_AVERAGES = ("mean", "clipped-mean", "median", "trimmed-mean", "majority")
+_MEDIAN = Function.named("median")
 
 
 @dataclass
@@ -29,7 +31,9 @@ class Aggregate:
         nodes: The nodes that it comes from, in an order that does not depend on their ids.
         arrays: The function of what they returned, by name.
         unchanged: The arrays that are still the very ones that the server sent.
-        positive: The variances, which must not fall to zero or below.
+        positive: The arrays that must not fall to zero or below, such as variances.
+        non_negative: The others that must not fall below zero.
+        uploads: By node, the arrays that it sent unrounded.
     """
 
     nodes: list[int]
@@ -37,18 +41,31 @@ class Aggregate:
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
     unchanged: set[str] = field(default_factory=set)
     positive: set[str] = field(default_factory=set)
+    non_negative: set[str] = field(default_factory=set)
+    uploads: Mapping[int, Arrays] = field(default_factory=dict)
+
+    def keep_sign(self, name: str, old: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:
+        """`new`, unless noise has taken it where the nodes' values do not go."""
+        if name in self.positive:
+            new = arrays.keep_positive(old, new)
+        elif name not in self.non_negative:
+            return new
+        return np.where(new < 0, new.dtype.type(0), new)
 
 
 def assemble(
     planner: Planner,
     census: Census,
     decoded: dict[str, DecodedStream],
+    uploads: Mapping[int, Arrays],
     sent: Mapping[int, Arrays],
     examples: Mapping[int, float],
     report: RoundReport,
 ) -> Aggregate:
     """Rebuild each array and add its reference. To save memory, `decoded` is emptied on the way."""
-    function, aggregate = planner.settings.aggregator, Aggregate(list(examples), census.layout)
+    function = planner.settings.aggregator
+    aggregate = Aggregate(list(examples), census.layout, uploads=uploads)
+    positive = census.having(Trait.NON_NEGATIVE)
     report.statistics = {statistic.name: {} for statistic in planner.settings.statistics}
     for spec in census.layout:
         holders = census.holders(spec.name)
@@ -56,13 +73,26 @@ def assemble(
             continue
         weights = [examples[node] if planner.rule.weighted else 1.0 for node in holders]
         new = reference = _mean_reference(spec, [sent[node] for node in holders], weights)
-        update = _rebuild(spec, planner, decoded, len(holders), report)
-        if _is_variance(spec, census.is_positive(spec.name), function.kind):
+        update: NDArray[Any] | None
+        if spec.name in census.exact:
+            own = [(uploads[node][spec.name], reference_of(spec, sent[node])) for node in holders]
+            update = _from_uploads(spec, planner, census, own, weights, report)
+            if spec.is_whole and (update % 1).any():  # or the result would be rounded
+                reference = reference.astype(np.float64)
+        else:
+            update = _rebuild(spec, planner, decoded, len(holders), report)
+        if is_variance := _is_variance(spec, spec.name in positive):
             aggregate.positive.add(spec.name)
+        elif _keeps_signs(spec, planner) and census.keeps(Trait.NON_NEGATIVE, spec.name, function):
+            is_strict = not spec.is_whole and census.keeps(Trait.POSITIVE, spec.name, function)
+            (aggregate.positive if is_strict else aggregate.non_negative).add(spec.name)
         if update is not None and not census.is_outvoted(spec.name, function):
             new = arrays.add(reference, update, overwrite=True)
-            if spec.name in aggregate.positive:
-                new = arrays.keep_positive(reference, new)
+            raised = (
+                new if spec.name in census.exact else aggregate.keep_sign(spec.name, reference, new)
+            )
+            is_mean = raised is not new and planner.rule.linear and not is_variance
+            new = arrays.keep_total(reference, raised, new) if is_mean else raised
         elif spec.reference == spec.name:
             aggregate.unchanged.add(spec.name)
         aggregate.arrays[spec.name] = new
@@ -70,9 +100,30 @@ def assemble(
     by_name: list[dict[str, Any]] = [aggregate.arrays, report.ranges, report.outer_shares]
     for values in (*by_name, *report.statistics.values()):
         values |= {name: values[twin] for name, twin in census.twins.items() if twin in values}
-    for flags in (aggregate.unchanged, aggregate.positive):
+    for flags in (aggregate.unchanged, aggregate.positive, aggregate.non_negative):
         flags |= {name for name, twin in census.twins.items() if twin in flags}
     return aggregate
+
+
+def _from_uploads(
+    spec: ArraySpec,
+    planner: Planner,
+    census: Census,
+    own: Sequence[tuple[NDArray[Any], NDArray[Any]]],
+    weights: Sequence[float],
+    report: RoundReport,
+) -> NDArray[Any]:
+    """An array's flat update, from each holder's values and reference."""
+    settings, updates = planner.settings, [exact.update_of(*pair) for pair in own]
+    for statistic in settings.statistics:
+        flat = exact.evaluate(statistic, updates, weights)
+        report.statistics[statistic.name][spec.name] = flat.reshape(spec.shape)
+    function = settings.aggregator
+    if function.kind == "majority":  # a count, a statistic or a new weight takes no steps
+        models = settings.replaces_model or any(other.reference for other in census.layout)
+        is_weight = planner.is_new(spec) and (models or settings.returns == "model")
+        function = _MEDIAN if is_weight or arrays.is_buffer(spec.name, spec.dtype) else function
+    return exact.evaluate(function, updates, weights)
 
 
 def _rebuild(
@@ -123,12 +174,14 @@ def _mean_reference(
     return arrays.add(first, offset)
 
 
-def _is_variance(spec: ArraySpec, is_positive: bool, kind: str) -> bool:
+def _is_variance(spec: ArraySpec, is_positive: bool) -> bool:
     """Running variances are known by name, and others if most nodes keep them positive too."""
-    if spec.is_whole:
-        return False
-    if arrays.is_variance(spec.name):
-        return is_positive or (
-            spec.reference is not None and arrays.is_buffer(spec.name, spec.dtype)
-        )
-    return is_positive and kind in _AVERAGES
+    is_running = spec.reference is not None and arrays.is_buffer(spec.name, spec.dtype)
+    return not spec.is_whole and arrays.is_variance(spec.name) and (is_positive or is_running)
+
+
+def _keeps_signs(spec: ArraySpec, planner: Planner) -> bool:
+    """Whether the result lies among the nodes' values, or is a sum of the values themselves."""
+    kind = planner.settings.aggregator.kind
+    is_total = kind == "sum" and spec.reference is None
+    return planner.rule.shift_equivariant or kind == "majority" or is_total

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
+from oacfl.codec.arrays import Arrays
 from oacfl.codec.layout import ArraySpec, Layout
 from oacfl.codec.plan import Header
+from oacfl.codec.traits import Trait
 from oacfl.core.functions import Function
 
 
@@ -22,11 +24,13 @@ class Answer:
     Attributes:
         payload: What the uplink's client half returned.
         examples: Its weight; None if the app has no example counts.
+        uploads: The values of those of the plan's `uploads` that it returned.
     """
 
     payload: bytes
     header: Header
     examples: float | None
+    uploads: Arrays = field(default_factory=dict)
 
 
 def example_counts(answers: Mapping[int, Answer]) -> dict[int, float]:
@@ -39,28 +43,29 @@ class Census:
     Attributes:
         holds: The node returned the array.
         changed: Its update is not zero.
-        positive: It looks like a variance.
+        exact: The names of the arrays that are uploaded, and do not go on the air.
     """
 
-    def __init__(self, layout: Layout, answers: Mapping[int, Answer], unanimous: bool) -> None:
-        self.layout, self._answers, self._unanimous = layout, answers, unanimous
+    def __init__(
+        self, layout: Layout, answers: Mapping[int, Answer], unanimous: bool, exact: Collection[str]
+    ) -> None:
+        self.layout, self.exact, self._answers, self._unanimous = layout, exact, answers, unanimous
         self.index = {spec.name: column for column, spec in enumerate(layout)}
-        self.holds, self.changed, self.positive = np.zeros((3, len(answers), len(layout)), bool)
+        self.holds = np.zeros((len(answers), len(layout)), bool)
+        self._traits = np.zeros(self.holds.shape, np.uint8)
         for row, answer in enumerate(answers.values()):
             header = answer.header
             if header.layout is layout:
-                self.holds[row] = True
-                self.changed[row], self.positive[row] = header.changed, header.positive
+                self.holds[row], self._traits[row] = True, header.traits
                 continue
             own = np.array([self.index.get(spec.name, -1) for spec in header.layout], int)
             columns = own[own >= 0]
-            self.holds[row, columns] = True
-            self.changed[row, columns] = header.changed[own >= 0]
-            self.positive[row, columns] = header.positive[own >= 0]
+            self.holds[row, columns], self._traits[row, columns] = True, header.traits[own >= 0]
             # Its flag is about another reference than the agreed one.
             for spec, column in zip(header.layout, own, strict=True):
                 if column >= 0 and spec.reference != layout[column].reference:
-                    self.changed[row, column] = True
+                    self._traits[row, column] |= Trait.CHANGED.value
+        self.changed = self._traits & Trait.CHANGED > 0
         self._voters, self._holders = self.changed.sum(axis=0), self.holds.sum(axis=0)
 
     def spec(self, name: str) -> ArraySpec:
@@ -83,9 +88,18 @@ class Census:
         columns = np.flatnonzero(self._holders < len(self._answers))
         return {self.layout[column].name: self.holds[:, column] for column in columns}
 
-    def is_positive(self, name: str) -> bool:
+    def having(self, trait: Trait, share: float = 0.5) -> set[str]:
+        """The arrays to which more than this share of their holders give a trait."""
+        counts = np.count_nonzero(self._traits & trait, axis=0)
+        return {spec.name for spec in compress(self.layout, counts > share * self._holders)}
+
+    def keeps(self, trait: Trait, name: str, function: Function) -> bool:
+        """Whether enough nodes' values have a sign for the function's to have it in any case."""
         column = self.index[name]
-        return bool(2 * self.positive[:, column].sum() > self._holders[column])
+        count, nodes = np.count_nonzero(self._traits[:, column] & trait), self._holders[column]
+        if count in (0, nodes):
+            return bool(count)
+        return bool(function([nodes - count, count], [-1e9, 1]) > 0)
 
     def is_outvoted(self, name: str, function: Function) -> bool:
         """Whether those who left an array alone make its result zero, whatever the rest send."""
@@ -103,6 +117,7 @@ class Census:
             for spec in self.layout
             if self.voters(spec.name)
             and spec.name not in self.twins
+            and spec.name not in self.exact
             and (monitored or not self.is_outvoted(spec.name, function))
         ]
 
@@ -115,6 +130,7 @@ class Census:
             for header in headers
             for one, other in header.twins.items()
             if one != other and one in self.index and other in self.index
+            if one not in self.exact and other not in self.exact
         }
         twins: dict[str, str] = {}
         for first, second in sorted(pairs):

@@ -15,14 +15,13 @@ from numpy.typing import NDArray
 from oacfl.channel.uplink import Block
 from oacfl.codec import arrays
 from oacfl.codec.plan import Plan, Stream
-from oacfl.codec.rules import used_levels
+from oacfl.codec.rules import SIGN_STEP, used_levels
 from oacfl.core import quantiser
 from oacfl.core.functions import Function, Values
 from oacfl.schemes import Detected, Scheme
 
 _SAMPLES = 256  # received symbols that are kept for plots
 _COUNTED = 1024  # rows of a block from which the use of the levels is estimated
-_SIGN_STEP = 1 / 3  # the default step of `majority`, as a share of the range: about one RMS update
 _SUM, _MEDIAN = Function.named("sum"), Function.named("median")
 
 
@@ -242,7 +241,7 @@ class Decoder:
             if weighted:
                 values *= 1 / each_row(block.active @ weights)
             elif function.kind == "majority" and function.parameter is None:
-                values *= _SIGN_STEP * stream.limit
+                values *= SIGN_STEP * stream.limit
             output.values[entries] = values
             for statistic in self._statistics:
                 # Undo the nodes' scaling on average, so that the plain mean is the weighted one.

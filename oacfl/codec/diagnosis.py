@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,13 +68,13 @@ class Findings:
         if self.unsettled:
             found.append(
                 "clipping or noise has spoilt the aggregate: no fitting range was found for "
-                f"{_some(self.unsettled)}. If training diverges, lower the learning rate. "
+                f"{name_arrays(self.unsettled)}. If training diverges, lower the learning rate. "
                 f"Otherwise noise hides the range votes. {less_noise}"
             )
         elif self.blurred and rule.covers_all and not found:
             found.append(
-                f"noise hides single clients in the range vote: in {_some(self.blurred)}, one "
-                f"whose update is far larger than the rest would be clipped. {less_noise}"
+                f"noise hides single clients in the range vote: in {name_arrays(self.blurred)}, "
+                f"one whose update is far larger than the rest would be clipped. {less_noise}"
             )
         if self.unvoted:
             found.append(
@@ -84,7 +84,7 @@ class Findings:
             )
         if self.clipped and not rule.covers_all and not rule.ignores_outliers:
             found.append(
-                f"clipping has changed the {function.name}: in {_some(self.clipped)}, some "
+                f"clipping has changed the {function.name}: in {name_arrays(self.clipped)}, some "
                 "clients' updates are far beyond the range that most clients back. If those "
                 "clients are honest, use the aggregator mean, whose range covers them all"
             )
@@ -100,6 +100,6 @@ class Findings:
         return math.sqrt(sum(self.noise[name] for name in accepted) / signal) if signal else 0.0
 
 
-def _some(names: set[str]) -> str:
+def name_arrays(names: Collection[str]) -> str:
     first = ", ".join(map(repr, sorted(names)[:3]))
     return first + (f" and {len(names) - 3} more arrays" if len(names) > 3 else "")

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import os
 from collections import defaultdict
-from collections.abc import MutableMapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.codec import arrays, votes
+from oacfl.codec import arrays, feedback, traits, votes
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.compression import as_compression
-from oacfl.codec.layout import ArraySpec, propose_layout
+from oacfl.codec.feedback import Residual, Residuals
+from oacfl.codec.layout import ArraySpec
 from oacfl.codec.plan import Header, Plan, Stream
+from oacfl.codec.references import propose_layout, reference_of
 from oacfl.codec.rules import used_levels
+from oacfl.codec.traits import Trait
 from oacfl.core import quantiser
 from oacfl.core.quantiser import Symbols
 
+_STALE = float(os.environ.get("STALE", 1))
+_FADE = float(os.environ.get("FADE", 0.5))
 # With so few levels, a sketch loses more to rounding than to clipping, which only delays it.
 _COARSE_SKETCH = 0.3
 
@@ -32,27 +38,23 @@ class Node:
         examples: Its example count, if it has one.
         place: Its number and the number of nodes in the federation, if it knows them.
         partition: Its partition id, if it has one.
+        kept: The arrays that it keeps for itself, each before and after this round's training.
     """
 
     identity: int
     examples: float | None = None
     place: tuple[int, int] | None = None
     partition: int | None = None
+    kept: Sequence[tuple[NDArray[Any], NDArray[Any]]] = ()
 
 
-@dataclass
-class Residuals:
-    """What a node has not sent yet, flat and by array.
+class _Slot(NamedTuple):
+    """A stream, and where its vote and its entries start in the transmission."""
 
-    Attributes:
-        before: As the round began. Every exchange of the round starts from this.
-        after: What the round leaves over, for the arrays that it has sent so far.
-        errors: By stream, what its latest quantisation lost.
-    """
-
-    before: Arrays = field(default_factory=dict)
-    after: MutableMapping[str, NDArray[Any]] = field(default_factory=dict)
-    errors: MutableMapping[str, NDArray[Any]] = field(default_factory=dict)
+    stream: Stream
+    ladder: votes.Ladder
+    vote: int
+    entry: int
 
 
 def encode(
@@ -63,45 +65,33 @@ def encode(
     An array of the plan that the node lacks counts as unchanged. Raises ValueError for arrays that
     cannot be sent.
     """
-    layout = propose_layout(returned, sent, plan.layout, plan.rule.shift_equivariant)
+    layout, doubtful = propose_layout(returned, sent, plan)
     layout = plan.layout if set(layout) == set(plan.layout) else layout
-    planned = {spec.name: spec for spec in plan.layout}
-    writer, changed = _Writer(plan, node, residuals), {}
-    own = {spec.name: spec for spec in layout}
-    for name, spec in planned.items():
-        update, peak = None, 0.0
-        if name in own and own[name].shape == spec.shape:
-            update, peak = _update(spec, returned[name], sent)
-            changed[name] = update is not None
-        writer.write(spec, update, peak)
-    for name in own.keys() - changed.keys():
-        changed[name] = _update(own[name], returned[name], sent)[0] is not None
-    header = Header(
-        layout,
-        np.array([changed[name] for name in own], bool),
-        np.array([_looks_like_variance(name, returned[name]) for name in own], bool),
-        _twins([spec for spec in layout if changed[spec.name]], returned, sent),
-        node.partition,
-    )
-    return writer.symbols, header
-
-
-def reference_of(spec: ArraySpec, sent: Arrays) -> NDArray[Any]:
-    """What is subtracted from an array, in its dtype. Zeros cost no memory."""
-    source = sent.get(spec.reference) if spec.reference is not None else None
-    if source is None or source.shape != spec.shape:
-        return np.broadcast_to(np.zeros((), spec.dtype), spec.shape)
-    return source.astype(spec.dtype, copy=False)
-
-
-def _update(
-    spec: ArraySpec, values: NDArray[Any], sent: Arrays
-) -> tuple[NDArray[Any] | None, float]:
-    """Flat, and None if it is zero; and its peak."""
-    update, peak = arrays.difference_and_peak(values, reference_of(spec, sent))
-    if not np.isfinite(peak):
-        raise ValueError(f"array {spec.name!r} holds NaN or infinity")
-    return update if peak else None, peak
+    planned, writer = {spec.name: spec for spec in plan.layout}, _Writer(plan, node, residuals)
+    own, found = {spec.name: spec for spec in layout}, {}
+    for name in planned | own:  # the plan's order fixes the dither
+        is_planned = name in planned and name in own and own[name].shape == planned[name].shape
+        if name in planned and not is_planned:
+            writer.write_zeros(name)
+        if name not in own:
+            continue
+        spec, values = planned[name] if is_planned else own[name], returned[name]
+        reference, signs = reference_of(spec, sent), traits.signs(values)
+        update, peak = arrays.difference_and_peak(values, reference)
+        if not np.isfinite(peak):
+            raise ValueError(f"array {name!r} holds NaN or infinity")
+        found[name] = signs | Trait.DOUBTFUL * doubtful
+        if peak:
+            uneven = traits.is_uneven(values, sent.get(name), peak, not signs, writer.levels)
+            summed = name in plan.bases and traits.is_summed(update, node.kept)
+            found[name] |= Trait.CHANGED | Trait.UNEVEN * uneven | Trait.SUMMED * summed
+        if is_planned and peak:
+            writer.write(spec, update, peak, reference if signs else None)
+        elif is_planned:  # its residual waits, so that an array that nobody changed stays so
+            writer.write_zeros(name)
+    changed = [spec for spec in layout if found[spec.name] & Trait.CHANGED]
+    flags = np.array([found[name] for name in own], np.uint8)
+    return writer.symbols, Header(layout, flags, _twins(changed, returned, sent), node.partition)
 
 
 class _Writer:
@@ -110,13 +100,12 @@ class _Writer:
     def __init__(self, plan: Plan, node: Node, residuals: Residuals) -> None:
         self.symbols: Symbols = np.empty(plan.length, np.uint8)
         self._plan, self._residuals = plan, residuals
-        self._levels, self._weight = used_levels(plan.levels), plan.weight(node.examples)
-        self._feedback = plan.error_feedback and not plan.rule.keep_signs
-        self._compression = as_compression(plan.compression)
-        self._streams: dict[str, list[tuple[Stream, votes.Ladder, int, int]]] = defaultdict(list)
+        self.levels, self._weight = used_levels(plan.levels), plan.weight(node.examples)
+        self._feedback = plan.error_feedback is not False and not plan.rule.keep_signs
+        self._slots: dict[str, list[_Slot]] = defaultdict(list)
         vote, entry = 0, plan.votes
         for stream, ladder in zip(plan.streams, plan.ladders, strict=True):
-            self._streams[stream.array].append((stream, ladder, vote, entry))
+            self._slots[stream.array].append(_Slot(stream, ladder, vote, entry))
             vote, entry = vote + ladder.length, entry + stream.length
 
         # Offsets spread evenly only if most of the federation takes part.
@@ -127,87 +116,97 @@ class _Writer:
         self._seed = [plan.seed, plan.round, plan.attempt, 0 if shared else 1 + node.identity]
         self._rng = np.random.Generator(np.random.SFC64(self._seed))
 
-    def write(self, spec: ArraySpec, update: NDArray[Any] | None, peak: float) -> None:
-        streams, plan = self._streams.get(spec.name), self._plan
-        if not streams:
+    def write_zeros(self, name: str) -> None:
+        for slot in self._slots[name]:
+            self._write(slot, np.zeros(slot.stream.size, np.float32), 0.0)
+
+    def write(
+        self, spec: ArraySpec, update: NDArray[Any], peak: float, room: NDArray[Any] | None
+    ) -> None:
+        """`update` is used up. `room` says how far each entry may fall, if it must stay above 0."""
+        if not (slots := self._slots[spec.name]):
             return
-        if update is None:  # its residual waits, so that an array that nobody changed stays so
-            for stream, ladder, vote, entry in streams:
-                self._write(stream, ladder, vote, entry, np.zeros(stream.size, np.float32), 0.0)
+        if spec.name in self._plan.bases:
+            self._write_sketch(spec, slots, update)
             return
-        basis = plan.bases.get(spec.name)
-        feedback = self._feedback
-        owed = self._residuals.before.get(spec.name) if feedback or basis else None
-        total = update
-        if owed is not None and owed.shape == update.shape:
-            total = update + self._bounded(owed, update, streams[0][0])
-        parts = {"": total}
-        if basis and self._compression:
-            parts = dict(self._compression.sketch(total, spec.shape, basis))
-        for stream, ladder, vote, entry in streams:
-            values = parts[stream.part]
-            threshold = (
-                self._threshold(stream, values) if basis else self._threshold(stream, update, peak)
+        if self._feedback:
+            self._write_with_feedback(slots[0], update, peak, room)
+        else:
+            self._write(slots[0], update, self._threshold(slots[0].stream, update, peak))
+
+    def _write_with_feedback(
+        self, slot: _Slot, update: NDArray[Any], peak: float, room: NDArray[Any] | None
+    ) -> None:
+        stream, serial, total = slot.stream, self._plan.serial, update
+        limit, share = stream.limit / self._weight, min((self.levels - 1) / 4, 1)
+        owed, missed = self._residuals.owed(stream.array, len(update), serial)
+        # Rounding leaves up to one step. With three levels that is the range, and with two twice
+        # the range, so a range that covered the whole residual would never shrink again.
+        threshold = self._threshold(stream, update, peak) if owed is None or share < 1 else 0.0
+        if owed is not None:
+            if missed:  # the model may have settled meanwhile, and must not be shaken again
+                owed = feedback.bounded(
+                    owed, max(_STALE * votes.rms(update), limit / (self.levels - 1))
+                )
+            # The residual of an entry that was left alone waits, if there is a level for zero.
+            total = np.add(update, owed, dtype=update.dtype)
+            np.multiply(total, self.levels == 2 or update != 0, out=update)
+            if room is not None:
+                np.maximum(update, np.negative(room.ravel(), dtype=update.dtype), out=update)
+            threshold = max(threshold, share * self._threshold(stream, update))
+        if (symbols := self._write(slot, update, threshold)) is not None:
+            left = feedback.subtract_delivered(total, symbols, limit, self.levels)
+            self._residuals.after[stream.array] = Residual(left, serial)
+
+    def _write_sketch(self, spec: ArraySpec, slots: list[_Slot], total: NDArray[Any]) -> None:
+        plan, errors = self._plan, self._residuals.errors
+        method, basis = as_compression(plan.compression), plan.bases[spec.name]
+        assert method is not None
+        owed, missed = self._residuals.owed(spec.name, len(total), plan.serial)
+        if owed is not None:
+            # It must not swamp the update, however long the aggregate has ignored it.
+            total += _FADE**missed * feedback.bounded(
+                owed, method.backlog(basis) * votes.rms(total)
             )
-            symbols = self._write(stream, ladder, vote, entry, values, threshold)
-            if symbols is None or not (feedback or basis):
-                continue
-            # A sketch always gets back what was clipped. Under feedback, so is what was rounded.
-            limit = stream.limit / self._weight
-            if feedback:
-                delivered = quantiser.alphabet(limit, self._levels).astype(values.dtype)[symbols]
-                delivered = quantiser.mean_of_copies(delivered, stream.copies)
-            else:
-                delivered = values.clip(-limit, limit)
-            self._residuals.errors[stream.name] = values - delivered
-        if (feedback or basis) and any(stream.send for stream, *_ in streams):
-            self._residuals.after[spec.name] = self._left_over(spec, total, parts)
+        parts = method.sketch(total, spec.shape, basis)
+        for slot in slots:
+            values, limit = parts[slot.stream.part], slot.stream.limit / self._weight
+            symbols = self._write(slot, values, self._threshold(slot.stream, values))
+            # A sketch always gets back what was clipped, and on request what was rounded.
+            if symbols is not None:
+                errors[slot.stream.name] = (
+                    feedback.subtract_delivered(values.copy(), symbols, limit, self.levels)
+                    if self._feeds_back(slot.stream)
+                    else values - values.clip(-limit, limit)
+                )
+        if not any(slot.stream.send for slot in slots):
+            return
+        if plan.warm_up:
+            total[:] = 0
+        else:
+            delivered = {
+                part: values - errors.get(Stream(spec.name, part, 0).name, values.dtype.type(0))
+                for part, values in parts.items()
+            }
+            total -= method.rebuild(delivered, spec.shape, basis)
+        self._residuals.after[spec.name] = Residual(total, plan.serial)
 
-    def _bounded(self, owed: NDArray[Any], update: NDArray[Any], stream: Stream) -> NDArray[Any]:
-        """A residual must not swamp the update, however long the aggregate has ignored it."""
-        if not stream.part or not self._compression:
-            most = 2 * (stream.limit or np.inf) / self._weight
-            return np.asarray(np.clip(owed, -most, most))
-        most = self._compression.backlog(self._plan.bases[stream.array]) * votes.rms(update)
-        size = votes.rms(owed)
-        return owed if size <= most else np.asarray(owed * (most / size))
-
-    def _left_over(
-        self, spec: ArraySpec, total: NDArray[Any], parts: dict[str, NDArray[Any]]
-    ) -> NDArray[Any]:
-        basis, errors = self._plan.bases.get(spec.name), self._residuals.errors
-        if not basis or not self._compression:
-            return errors.pop(spec.name)
-        if self._plan.warm_up:
-            return np.zeros_like(total)
-        delivered = {
-            part: values - errors.get(Stream(spec.name, part, 0).name, values.dtype.type(0))
-            for part, values in parts.items()
-        }
-        rebuilt = self._compression.rebuild(delivered, spec.shape, basis)
-        return np.asarray(np.subtract(total, rebuilt, out=rebuilt))
+    def _feeds_back(self, stream: Stream) -> bool:
+        return self._feedback and bool(self._plan.error_feedback or not stream.part)
 
     def _threshold(self, stream: Stream, values: NDArray[Any], peak: float | None = None) -> float:
         """The range that this node votes for."""
         if self._plan.crest:
             return self._plan.crest * votes.rms(values)
         # Feedback takes back what rounding loses, but not what is clipped in every round.
-        levels = max(self._levels, 7) if self._feedback else self._levels
+        levels = max(self.levels, 7) if self._feeds_back(stream) else self.levels
         order = 6 if self._plan.rule.covers_all else 4
         threshold = votes.clipping_threshold(values, levels, order, peak)
-        is_coarse = stream.part and self._levels <= 3 and not self._plan.rule.keep_signs
+        is_coarse = stream.part and self.levels <= 3 and not self._plan.rule.keep_signs
         return threshold * _COARSE_SKETCH if is_coarse else threshold
 
-    def _write(
-        self,
-        stream: Stream,
-        ladder: votes.Ladder,
-        vote: int,
-        entry: int,
-        values: NDArray[Any],
-        threshold: float,
-    ) -> Symbols | None:
-        plan, rule = self._plan, self._plan.rule
+    def _write(self, slot: _Slot, values: NDArray[Any], threshold: float) -> Symbols | None:
+        (stream, ladder, vote, entry), plan, rule = slot, self._plan, self._plan.rule
         ballot = ladder.vote(threshold * (self._weight if rule.covers_all else 1))
         top = plan.levels - 1 if plan.vote_levels == 2 else 1
         self.symbols[vote : vote + ladder.length] = ballot * top
@@ -216,21 +215,12 @@ class _Writer:
         # Widening the range is the same as scaling the update down, and saves a pass.
         limit = stream.limit / self._weight
         symbols = quantiser.quantise_copies(
-            values, limit, self._levels, self._rng, self._offset, stream.copies
+            values, limit, self.levels, self._rng, self._offset, stream.copies
         )
         if rule.keep_signs:
-            symbols = quantiser.keep_signs(symbols, values, self._levels)
+            symbols = quantiser.keep_signs(symbols, values, self.levels)
         self.symbols[entry : entry + stream.length] = symbols
         return symbols
-
-
-def _looks_like_variance(name: str, values: NDArray[Any]) -> bool:
-    """By name a variance may hold zeros. Where arrays are only numbered, any vector may be one."""
-    if not values.size or values.dtype.kind != "f":
-        return False
-    if arrays.is_variance(name):
-        return bool(values.min() >= 0)
-    return name.isdigit() and values.ndim == 1 and bool(values.min() > 0)
 
 
 def _twins(specs: list[ArraySpec], returned: Arrays, sent: Arrays) -> dict[str, str]:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.codec.compression import Basis
-from oacfl.codec.layout import Layout
+from oacfl.codec.layout import Layout, Returns
 from oacfl.codec.rules import Rule
 from oacfl.codec.votes import Ladder
 
@@ -59,6 +59,12 @@ class Plan:
         crest: If set, the range is this multiple of the update's RMS, for an analog link.
         bases: For each compressed array.
         warm_up: The bases are still forming, so what a sketch misses is dropped.
+        error_feedback: Whether rounding errors are fed back. None means those of whole arrays, but
+            not those of sketches.
+        serial: Counts this model's rounds, so that a node can tell how old a residual is.
+        returns: What the replies hold, if the user has said so.
+        settled: The layout's references rest on an earlier round in which the nodes had no doubt.
+        uploads: The arrays whose values a node attaches to its answer, unrounded.
     """
 
     round: int
@@ -71,11 +77,15 @@ class Plan:
     streams: tuple[Stream, ...]
     full_weight: float = 0.0
     crest: float | None = None
-    error_feedback: bool = False
+    error_feedback: bool | None = False
     seed: int = 0
     compression: str | None = None
     bases: Mapping[str, Basis] = field(default_factory=dict)
     warm_up: bool = False
+    serial: int = 0
+    returns: Returns | None = None
+    settled: bool = False
+    uploads: tuple[str, ...] = ()
 
     @cached_property
     def ladders(self) -> list[Ladder]:
@@ -113,14 +123,12 @@ class Header:
 
     Attributes:
         layout: What it returned. This is the plan's own object if the two agree.
-        changed: For each array of that layout, whether its update is not zero.
-        positive: For each, whether it looks like a variance: no entry is negative.
+        traits: For each array of that layout, the bits of `Trait`.
         twins: For an array that is equal to an earlier one, as a tied weight is, that one's name.
         partition: The node's partition id, if it has one.
     """
 
     layout: Layout
-    changed: NDArray[np.bool_]
-    positive: NDArray[np.bool_]
+    traits: NDArray[np.uint8]
     twins: Mapping[str, str]
     partition: int | None = None

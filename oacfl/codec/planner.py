@@ -11,10 +11,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from oacfl.channel.uplink import Uplink
-from oacfl.codec import arrays, ranges, votes
+from oacfl.codec import arrays, exact, ranges, votes
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.compression import Basis, Compression, Parts
-from oacfl.codec.layout import ArraySpec, Layout
+from oacfl.codec.layout import ArraySpec, Layout, Returns, layout_of_model
 from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.rules import rule_for, used_levels
 from oacfl.codec.state import WARM_UP, CodecState
@@ -32,6 +32,10 @@ class Settings:
 
     Attributes:
         partial: Nodes may return different arrays; each is aggregated over those that return it.
+        error_feedback: None turns it on for whole arrays under a linear function.
+        exact: The names and patterns of the arrays that are uploaded unrounded.
+        replaces_model: The aggregate is known to become the next model.
+        wired: Every array is uploaded, at no cost in airtime.
     """
 
     aggregator: Function
@@ -40,15 +44,19 @@ class Settings:
     receiver: Receiver = field(default_factory=Receiver)
     statistics: Sequence[Function] = ()
     compression: Compression | None = None
-    error_feedback: bool = False
+    error_feedback: bool | None = False
     seed: int = 0
     partial: bool = False
+    returns: Returns | None = None
+    exact: tuple[str, ...] = ()
+    replaces_model: bool = False
+    wired: bool = False
 
 
 class Planner:
     """Works on a copy of the state, which it updates as the votes come in."""
 
-    def __init__(self, number: int, settings: Settings, state: CodecState) -> None:
+    def __init__(self, number: int, settings: Settings, state: CodecState, model: Arrays) -> None:
         self.state = replace(
             state,
             ranges=copy.deepcopy(state.ranges),
@@ -58,14 +66,27 @@ class Planner:
         )
         self.number, self.settings = number, settings
         self.rule, self.levels = rule_for(settings.aggregator), used_levels(settings.scheme.levels)
+        self.model, self.expected = layout_of_model(model), state.expected_layout(model)
+        # An array that comes again, in the shape of one that was sent, is taken for its update.
+        shapes = {spec.shape for spec in self.model if settings.returns is None}
+        updates = [spec for spec in state.layout if spec.shape in shapes]
+        self.known = {(spec.name, spec.shape) for spec in (*self.model, *updates)}
         self._limits = self.state.ranges.limits
         self._thresholds: dict[str, float] = {}
         self._copies: dict[str, int] = {}
 
-    def first_plan(self, nodes: Sequence[int], model: Arrays, attempt: int) -> Plan:
+    def first_plan(self, nodes: Sequence[int], attempt: int, serial: int) -> Plan:
         """Entries in the predicted ranges, with votes that show whether those were right."""
         settings, scheme, state = self.settings, self.settings.scheme, self.state
-        layout, seen = state.expected_layout(model), {spec.name for spec in state.layout}
+        sent = {spec.name for spec in self.model}
+        layout, seen = (
+            self.expected,
+            {s.name for s in state.layout if s.reference or s.name in sent},
+        )
+        if settings.returns == "update":
+            layout = tuple(replace(spec, reference=None) for spec in layout)
+        # An analog link rounds too finely for feedback to matter.
+        is_usual = self.rule.linear and not scheme.crest
         self._copies = self._share_copies(layout)
         guess, streams = not state.ranges.should_vote_first(self.number, self.rule), []
         for spec in layout:
@@ -87,15 +108,24 @@ class Planner:
             streams=(),
             full_weight=state.ranges.full_weight(nodes) if self.rule.weighted else 0.0,
             crest=scheme.crest,
-            error_feedback=settings.error_feedback,
+            error_feedback=settings.error_feedback if is_usual else bool(settings.error_feedback),
             seed=settings.seed,
             compression=settings.compression.name if settings.compression else None,
             warm_up=state.sketched < WARM_UP,
+            serial=serial,
+            returns=settings.returns,
+            settled=state.settled,
+            uploads=tuple(spec.name for spec in layout if self.is_exact(spec)),
         )
         return self._with_streams(plan, streams, send=guess)
 
     def next_plan(
-        self, plan: Plan, pending: Sequence[Stream], layout: Layout, examples: Mapping[int, float]
+        self,
+        plan: Plan,
+        pending: Sequence[Stream],
+        uploads: Sequence[str],
+        layout: Layout,
+        examples: Mapping[int, float],
     ) -> Plan:
         """Ask the nodes in `examples` for the pending streams, or their votes if need be."""
         full_weight = max(examples.values()) if self.rule.weighted else 0.0
@@ -105,11 +135,24 @@ class Planner:
             nodes=len(examples),
             layout=layout,
             full_weight=full_weight,
+            uploads=tuple(uploads),
         )
         return self._with_streams(plan, pending, send=True)
 
+    def is_new(self, spec: ArraySpec) -> bool:
+        """Whether an array is neither a trained copy of a sent one, nor an update of it."""
+        if spec.reference is not None or self.settings.returns == "update":
+            return False
+        return (spec.name, spec.shape) not in self.known
+
+    def is_exact(self, spec: ArraySpec) -> bool:
+        settings = self.settings
+        return settings.wired or exact.matches(spec.name, settings.exact) or self.is_new(spec)
+
     def streams_of(self, spec: ArraySpec) -> list[Stream]:
         """An array's streams, each with the range to try next."""
+        if self.is_exact(spec):
+            return []
         method, basis = self.settings.compression, self.basis_of(spec)
         sizes = method.sizes(basis) if method and basis else {"": spec.size}
         streams = [Stream(spec.name, part, size) for part, size in sizes.items() if size]
@@ -151,10 +194,10 @@ class Planner:
             advanced = method.advance(aggregate, basis, self._rng(spec))
             self.state.bases[self._basis_key(spec, method)] = advanced
 
-    def close(self, layout: Layout, model: Layout, examples: Mapping[int, float]) -> None:
+    def close(self, layout: Layout, examples: Mapping[int, float]) -> None:
         """Remember what the round turned out to be like."""
         state = self.state
-        state.layout, state.model = layout, model
+        state.layout, state.model = layout, self.model
         state.sketched += bool(self.settings.compression and state.bases)
         state.ranges.examples |= examples
         state.ranges.heaviest = max(examples.values())

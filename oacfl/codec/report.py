@@ -29,6 +29,8 @@ class RoundReport:
         vote_uses: The part of the airtime that range votes took.
         downlink_bytes: What the server sent to one client for training, in all exchanges.
         basis_bytes: The part of that which compression adds.
+        exact: The arrays that the clients uploaded unrounded: those named by `exact`, and new ones.
+        exact_uses: The part of the airtime that those uploads took.
         warnings: What has spoilt the aggregate or had no effect, each with its remedy.
         ledger: From a simulated channel, the round's `receive_snr_db` and `seconds`, and each
             client's `participation` and `joules`, by its partition id.
@@ -52,6 +54,8 @@ class RoundReport:
     basis_bytes: int = 0
     warnings: list[str] = field(default_factory=list)
     ledger: Ledger = field(default_factory=Ledger, repr=False)
+    exact: list[str] = field(default_factory=list)
+    exact_uses: int = 0
 
     @property
     def cer(self) -> float | None:
@@ -67,6 +71,8 @@ class RoundReport:
         }
         if self.downlink_bytes is not None:
             metrics["oac-downlink-bytes"] = self.downlink_bytes
+        if self.exact:
+            metrics["oac-exact-uses"] = self.exact_uses
         if self.ledger.seconds is not None:
             metrics["oac-seconds-on-air"] = self.ledger.seconds
             metrics["oac-joules"] = sum(self.ledger.joules.values(), 0.0)

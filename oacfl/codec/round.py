@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import copy
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from oacfl.channel.baselines import charge_uploads
 from oacfl.channel.uplink import Transmission, UplinkError, scheduled
-from oacfl.codec import ranges
+from oacfl.codec import advice, exact, ranges
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.assembly import Aggregate, assemble
 from oacfl.codec.census import Answer, Census, example_counts
 from oacfl.codec.decoder import DecodedStream, Decoder, DecodeResult
 from oacfl.codec.diagnosis import Findings
-from oacfl.codec.layout import Layout, agree_layout, layout_of_model
+from oacfl.codec.layout import Layout, agree_layout, companions, oversized
 from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.planner import Planner, Settings
 from oacfl.codec.report import RoundReport
 from oacfl.codec.state import CodecState
+from oacfl.codec.traits import Trait
 from oacfl.receiver.guard import LoudNodesError
 
 #: By node id, its answer, or in words why there is none.
@@ -45,6 +49,7 @@ class Round:
         model: What the nodes are sent, or the first node if they get different arrays.
         attempt: The number of the first exchange.
         run_id: Tells this run's transmissions from another's.
+        serial: Counts this model's rounds; by default the round's number does.
     """
 
     def __init__(
@@ -56,14 +61,16 @@ class Round:
         model: Arrays,
         attempt: int = 0,
         run_id: int = 0,
+        serial: int | None = None,
     ) -> None:
         self.settings, self.run_id = settings, run_id
         self.report = RoundReport(number, settings.aggregator.name)
-        self._planner, self._model = Planner(number, settings, state), layout_of_model(model)
+        self._planner = Planner(number, settings, state, model)
         self._accepted: dict[str, DecodedStream] = {}
+        self._uploads: dict[int, dict[str, NDArray[Any]]] = defaultdict(dict)
         self._sendings: Counter[str] = Counter()
         self._findings = Findings()
-        self.plan = self._planner.first_plan(nodes, model, attempt)
+        self.plan = self._planner.first_plan(nodes, attempt, serial or number)
 
     @property
     def state(self) -> CodecState:
@@ -75,7 +82,9 @@ class Round:
         shared = (
             self.settings,
             self.plan,
-            self._model,
+            self._planner.model,
+            self._planner.expected,
+            self._planner.known,
             state.layout,
             state.model,
             *state.bases.values(),
@@ -89,32 +98,45 @@ class Round:
             answers: To `plan`, from every node that was asked.
             sent: The arrays that each of them was sent.
         """
-        report = self.report
+        report, planner, summed = self.report, self._planner, set[str]()
+        model = next(iter(sent.values()))
         while True:
             report.exchanges += 1
             report.basis_bytes += self.plan.basis_bytes
-            present, layout = self._validate(answers)
-            present = self._schedule(present)
+            present, layout = self._validate(answers, sent)
+            present = self._take_uploads(self._schedule(present), sent)
+            if present and report.exchanges == 1:
+                census = self._census(layout, present)
+                report.warnings += advice.check_references(planner, self.plan, census, model)
+                summed = census.having(Trait.SUMMED, share=0)
             if present and self._is_worth_airing(present, layout):
                 present = self._listen(present, layout)
             if not present:
                 return None
             census, examples = self._census(layout, present), example_counts(present)
             pending = [s for s in self._needed(census) if s.name not in self._accepted]
-            if not pending or report.exchanges == _MOST_EXCHANGES:
+            uploads = exact.missing_uploads(census, self._uploads)
+            if not (pending or uploads) or report.exchanges == _MOST_EXCHANGES:
                 break
-            self.plan = self._planner.next_plan(self.plan, pending, layout, examples)
+            self.plan = planner.next_plan(self.plan, pending, uploads, layout, examples)
             answers = ask(self.plan, list(present))
 
+        if uploads:
+            self._leave_out(present, dict.fromkeys(present, "its arrays changed in each exchange"))
+            return None
+        if planner.model != self.state.model:
+            self.state.companions = companions(layout, model)
         self._findings.unsettled |= {stream.array for stream in pending}
+        report.exact = list(census.exact)
+        report.warnings += advice.on_arrays(planner, census, summed)
         report.nodes, report.parameters = len(present), sum(spec.size for spec in layout)
         function, ledger = self.settings.aggregator, report.ledger
         report.warnings += ledger.unequal_warning(
             f"{'weighted ' * self.plan.rule.weighted}{function.name}"
         )
         report.warnings += self._findings.warnings(self._accepted, function, ledger.remedies.noise)
-        aggregate = assemble(self._planner, census, self._accepted, sent, examples, report)
-        self._planner.close(layout, self._model, examples)
+        aggregate = assemble(planner, census, self._accepted, self._uploads, sent, examples, report)
+        planner.close(layout, examples)
         return aggregate
 
     def _transmission(self, nodes: Iterable[int] = ()) -> Transmission:
@@ -133,6 +155,8 @@ class Round:
 
     def _schedule(self, present: dict[int, Answer]) -> dict[int, Answer]:
         """Those whom the uplink lets send. The round goes on as if the rest had not been asked."""
+        if self.settings.wired:
+            return present
         nodes = list(present)
         chosen = scheduled(self.settings.uplink, self._transmission(nodes), len(nodes))
         if nodes and not chosen:
@@ -140,13 +164,36 @@ class Round:
         return {nodes[at]: present[nodes[at]] for at in chosen}
 
     def _census(self, layout: Layout, present: Mapping[int, Answer]) -> Census:
-        return Census(layout, present, unanimous=not self.plan.rule.ignores_outliers)
+        unrounded = dict.fromkeys(spec.name for spec in layout if self._planner.is_exact(spec))
+        return Census(layout, present, not self.plan.rule.ignores_outliers, unrounded)
+
+    def _take_uploads(
+        self, present: dict[int, Answer], sent: Mapping[int, Arrays]
+    ) -> dict[int, Answer]:
+        """Keep the values that the plan asked for, and charge their airtime."""
+        causes, payers = {}, defaultdict[tuple[int, int], list[int]](list)
+        for node, answer in present.items() if self.plan.uploads else ():
+            try:
+                own = exact.read_uploads(self.plan, answer, sent[node])
+            except ValueError as cause:
+                causes[node] = str(cause)
+                continue
+            self._uploads[node] |= own
+            payers[sum(a.size for a in own.values()), sum(a.nbytes for a in own.values())] += [node]
+        for (entries, size), nodes in () if self.settings.wired else payers.items():
+            upload = replace(self._transmission(nodes), length=entries, votes=0)
+            uses = charge_uploads(self.settings.uplink, upload, len(nodes), 8 * size)
+            self.report.channel_uses += uses
+            self.report.exact_uses += uses
+        return self._leave_out(present, causes)
 
     def _needed(self, census: Census) -> list[Stream]:
         moving = census.moving(self.settings.aggregator, bool(self.settings.statistics))
         return [stream for spec in moving for stream in self._planner.streams_of(spec)]
 
-    def _validate(self, answers: Answers) -> tuple[dict[int, Answer], Layout]:
+    def _validate(
+        self, answers: Answers, sent: Mapping[int, Arrays]
+    ) -> tuple[dict[int, Answer], Layout]:
         """The usable answers, in an order that depends neither on their arrival nor on node ids."""
         causes = {node: answer for node, answer in answers.items() if isinstance(answer, str)}
         present, transmission = {}, self._transmission()
@@ -163,6 +210,9 @@ class Round:
                 except ValueError as cause:
                     causes[node] = f"malformed payload: {cause}"
         proposals = {node: answer.header.layout for node, answer in present.items()}
+        if any(proposal is not self.plan.layout for proposal in proposals.values()):
+            causes |= oversized(proposals, sent)
+            proposals = {node: own for node, own in proposals.items() if node not in causes}
         layout, odd = agree_layout(proposals, self.plan.layout, self.settings.partial)
         agreed = {spec.name: spec for spec in layout} if layout is not self.plan.layout else {}
         for spec in self.plan.layout:

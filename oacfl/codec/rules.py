@@ -9,6 +9,9 @@ from oacfl.core.functions import Function
 
 Dither = Literal["stratified", "common", "independent"]
 
+#: The default step of `majority`, as a share of the range: about one RMS update.
+SIGN_STEP = 1 / 3
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -27,6 +30,7 @@ class Rule:
         odd: Negating every value negates the result. Only such a function means anything on a
             sketch, whose coordinates have arbitrary signs.
         ignores_outliers: Clipping the few largest updates does not change the result.
+        linear: What a node leaves out of one round's result, it can add to a later one.
     """
 
     weighted: bool = False
@@ -36,14 +40,15 @@ class Rule:
     shift_equivariant: bool = False
     odd: bool = False
     ignores_outliers: bool = False
+    linear: bool = False
 
 
 _ORDER = Rule(dither="common", shift_equivariant=True, odd=True, ignores_outliers=True)
 _EXTREME = Rule(covers_all=True, dither="common", shift_equivariant=True)
 _RULES = {
-    "mean": Rule(True, True, "stratified", shift_equivariant=True, odd=True),
+    "mean": Rule(True, True, "stratified", shift_equivariant=True, odd=True, linear=True),
     "clipped-mean": Rule(True, False, "stratified", shift_equivariant=True, odd=True),
-    "sum": Rule(covers_all=True, dither="stratified", odd=True),
+    "sum": Rule(covers_all=True, dither="stratified", odd=True, linear=True),
     "median": _ORDER,
     "trimmed-mean": _ORDER,
     "quantile": Rule(dither="common", shift_equivariant=True, ignores_outliers=True),

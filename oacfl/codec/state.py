@@ -29,6 +29,8 @@ class CodecState:
         sketched: The number of rounds that were compressed.
         loud: For a node that sent too loudly, the rounds that it sits out, and the last of them.
         indices: By node id, the number under which the channel knows that node.
+        settled: A round has left no doubt whether the replies hold models or updates.
+        companions: The arrays that look like an optimiser's state; see `layout.companions`.
     """
 
     ranges: Ranges = field(default_factory=Ranges)
@@ -38,6 +40,8 @@ class CodecState:
     loud: dict[int, tuple[int, int]] = field(default_factory=dict)
     sketched: int = 0
     indices: dict[int, int] = field(default_factory=dict)
+    settled: bool = False
+    companions: tuple[str, ...] = ()
 
     def number_nodes(self, partitions: Mapping[int, int | None]) -> None:
         """A node's index is its partition id. One without keeps the lowest that was free."""
@@ -85,4 +89,5 @@ class CodecState:
         loud = {int(node): tuple(pause) for node, pause in stored.get("loud", {}).items()}
         sketched = int(stored.get("sketched", WARM_UP if bases else 0))
         indices = {int(node): index for node, index in stored.get("indices", {}).items()}
-        return cls(Ranges(**ranges), layout, model, bases, loud, sketched, indices)
+        known = stored.get("settled", False), tuple(stored.get("companions", ()))
+        return cls(Ranges(**ranges), layout, model, bases, loud, sketched, indices, *known)

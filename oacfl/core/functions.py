@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -37,12 +38,14 @@ class Function:
         evaluate: Maps checked histograms (M, Q) and an alphabet (Q,) to (M,).
         kind: The built-in function that this is, or "custom".
         parameter: The built-in's parameter, if one was given.
+        reduce: Maps ascending columns of values (K, M) to (M,), if the function was given so.
     """
 
     name: str
     evaluate: Callable[[Histograms, Values], Values] = field(repr=False)
     kind: str = "custom"
     parameter: float | None = None
+    reduce: Callable[[Values], ArrayLike] | None = field(default=None, repr=False)
 
     def __call__(self, histograms: ArrayLike, alphabet: ArrayLike) -> Values:
         counts, values = np.asarray(histograms), np.array(alphabet, np.float64)
@@ -57,6 +60,20 @@ class Function:
             raise ValueError("histograms must hold whole numbers that are not negative")
         rows = np.ascontiguousarray(counts.reshape(-1, len(values)), np.int32)
         return self.evaluate(rows, values).reshape(counts.shape[:-1])
+
+    def of_values(self, values: Values) -> Values:
+        """The function of each column of unrounded values (K, M). A threshold is 0 by default.
+
+        >>> Function.named("median").of_values(np.array([[0.1, 5], [0.7, 3], [0.2, 4]])).tolist()
+        [0.2, 4.0]
+        """
+        if self.kind in _OF_VALUES:
+            given = () if self.parameter is None else (self.parameter,)
+            return np.asarray(_OF_VALUES[self.kind](values, *given), np.float64)
+        if self.reduce:
+            return _one_a_row(self.name, self.reduce(np.sort(values, axis=0)), values.shape[1])
+        columns = (np.unique(column, return_counts=True) for column in values.T)
+        return np.array([self(counts, alphabet) for alphabet, counts in columns])
 
     @classmethod
     def named(cls, name: str, **parameter: float) -> Function:
@@ -80,7 +97,7 @@ class Function:
             ) from None
         value = real_number(f"the {entry.parameter} of {kind}", given, entry.low, entry.high)
         label = name if colon else f"{kind}:{value:.15g}"
-        return cls(label, lambda h, a: entry.evaluate(h, a, value), kind, value)
+        return cls(label, partial(_with_parameter, entry.evaluate, value), kind, value)
 
     @classmethod
     def from_histogram(
@@ -88,16 +105,7 @@ class Function:
     ) -> Function:
         """Wrap `function(histograms (M, Q), alphabet (Q,)) -> (M,)`."""
         label = name or _name_of(function)
-
-        def evaluate(histograms: Histograms, alphabet: Values) -> Values:
-            heard = histograms.any(axis=1)
-            result = np.full(len(histograms), np.nan)
-            if heard.any():
-                values = function(histograms[heard], alphabet.copy())
-                result[heard] = _one_a_row(label, values, int(heard.sum()))
-            return result
-
-        return cls(label, evaluate)
+        return cls(label, partial(_of_histograms, function, label))
 
     @classmethod
     def from_values(
@@ -113,28 +121,50 @@ class Function:
         for each distinct histogram.
         """
         label = name or _name_of(function)
+        evaluate = partial(_of_expanded, function, label, vectorised)
+        return cls(label, evaluate, reduce=function if vectorised else None)
 
-        def of_equal_size(histograms: Histograms, alphabet: Values) -> Values:
-            if vectorised:
-                values = np.repeat(np.tile(alphabet, len(histograms)), histograms.ravel())
-                result = function(values.reshape(len(histograms), -1).T)
-                return _one_a_row(label, result, len(histograms))
-            distinct, index = np.unique(histograms, axis=0, return_inverse=True)
-            each: list[Any] = [function(np.repeat(alphabet, row)) for row in distinct]
-            return _one_a_row(label, each, len(distinct))[index.ravel()]
 
-        def evaluate(histograms: Histograms, alphabet: Values) -> Values:
-            sizes = histograms.sum(axis=1)
-            result = np.full(len(histograms), np.nan)
-            for nodes in np.unique(sizes[sizes > 0]):
-                rows = np.flatnonzero(sizes == nodes)
-                for part in np.array_split(
-                    rows, min(len(rows), len(rows) * nodes // _EXPANDED + 1)
-                ):
-                    result[part] = of_equal_size(histograms[part], alphabet)
-            return result
+# These are no closures, so that a Function can be pickled whenever the user's function can.
+def _with_parameter(
+    evaluate: Callable[..., Values], parameter: float, histograms: Histograms, alphabet: Values
+) -> Values:
+    return evaluate(histograms, alphabet, parameter)
 
-        return cls(label, evaluate)
+
+def _of_histograms(
+    function: Callable[..., ArrayLike], name: str, histograms: Histograms, alphabet: Values
+) -> Values:
+    heard = histograms.any(axis=1)
+    result = np.full(len(histograms), np.nan)
+    if heard.any():
+        values = function(histograms[heard], alphabet.copy())
+        result[heard] = _one_a_row(name, values, int(heard.sum()))
+    return result
+
+
+def _of_expanded(
+    function: Callable[[Values], ArrayLike],
+    name: str,
+    vectorised: bool,
+    histograms: Histograms,
+    alphabet: Values,
+) -> Values:
+    def of_equal_size(rows: Histograms) -> Values:
+        if vectorised:
+            values = np.repeat(np.tile(alphabet, len(rows)), rows.ravel())
+            return _one_a_row(name, function(values.reshape(len(rows), -1).T), len(rows))
+        distinct, index = np.unique(rows, axis=0, return_inverse=True)
+        each: list[Any] = [function(np.repeat(alphabet, row)) for row in distinct]
+        return _one_a_row(name, each, len(distinct))[index.ravel()]
+
+    sizes = histograms.sum(axis=1)
+    result = np.full(len(histograms), np.nan)
+    for nodes in np.unique(sizes[sizes > 0]):
+        rows = np.flatnonzero(sizes == nodes)
+        for part in np.array_split(rows, min(len(rows), len(rows) * nodes // _EXPANDED + 1)):
+            result[part] = of_equal_size(histograms[part])
+    return result
 
 
 def as_function(function: object) -> Function:
@@ -251,8 +281,8 @@ _BUILT_IN = {
     "mean": _BuiltIn(_mean),
     "clipped-mean": _BuiltIn(_mean),  # it differs from the mean in the range that training gives it
     "product": _BuiltIn(_product),
-    "min": _BuiltIn(lambda histograms, alphabet: _quantile(histograms, alphabet, 0.0)),
-    "max": _BuiltIn(lambda histograms, alphabet: _quantile(histograms, alphabet, 1.0)),
+    "min": _BuiltIn(partial(_quantile, q=0.0)),
+    "max": _BuiltIn(partial(_quantile, q=1.0)),
     "median": _BuiltIn(_quantile),
     "quantile": _BuiltIn(_quantile, "q", 0, 1),
     "trimmed-mean": _BuiltIn(_trimmed_mean, "trim", 0, 0.499),
@@ -262,3 +292,24 @@ _BUILT_IN = {
     "mode": _BuiltIn(_mode),
 }
 FUNCTION_NAMES = tuple(_BUILT_IN)
+
+
+def _trimmed(values: Values, trim: float = 0.2) -> Values:
+    cut = int(trim * len(values))
+    return np.asarray(np.sort(values, axis=0)[cut : len(values) - cut].mean(axis=0))
+
+
+_OF_VALUES: dict[str, Callable[..., Any]] = {
+    "sum": partial(np.sum, axis=0),
+    "mean": partial(np.mean, axis=0),
+    "clipped-mean": partial(np.mean, axis=0),
+    "product": partial(np.prod, axis=0),
+    "min": partial(np.min, axis=0),
+    "max": partial(np.max, axis=0),
+    "median": partial(np.median, axis=0),
+    "quantile": lambda values, q=0.5: np.quantile(values, q, axis=0),
+    "trimmed-mean": _trimmed,
+    "majority": lambda values, step=1.0: step * np.sign(np.sign(values).sum(axis=0)),
+    "threshold": lambda values, threshold=0.0: values.sum(axis=0) > threshold,
+    "variance": partial(np.var, axis=0),
+}

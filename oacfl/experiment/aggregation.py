@@ -104,6 +104,7 @@ def open_aggregation(config: RunConfig, clients: int) -> Iterator[Aggregation]:
             compression=config.compression,
             scheme=scheme,
             seed=config.seed,
+            returns="model",
             **config.values_of(ReceiverOptions),
         )
         yield Aggregation(config, wrapper, optimiser, node_configs, uplink, wrapper.attendance)

@@ -13,15 +13,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.app import Array, ArrayRecord
 from numpy.typing import NDArray
 
+from oacfl.codec.feedback import Residual
 from oacfl.codec.state import CodecState
 from oacfl.experiment.aggregation import Aggregation
 from oacfl.experiment.history import RoundRecord
 from oacfl.files import write_atomically
+from oacfl.flower.client_state import ClientState
 from oacfl.flower.local import LocalGrid
-from oacfl.flower.mod import RESIDUAL_STATE
+from oacfl.flower.owners import Owner
 from oacfl.flower.strategy import OverTheAir
 
 FORMAT_VERSION = 3
@@ -40,6 +42,7 @@ class Checkpoint:
         codec: The server's ranges and compression bases.
         residuals: What each client has held back, by node id.
         attendance: How often each client was heard, and its joules; older versions have none.
+        residual_rounds: The round that left each residual; in older versions the last counts.
     """
 
     inputs: int
@@ -50,6 +53,7 @@ class Checkpoint:
     codec: dict[str, Any]
     residuals: dict[str, Arrays]
     attendance: dict[str, Any] = field(default_factory=dict)
+    residual_rounds: dict[str, dict[str, int]] = field(default_factory=dict)
 
     @classmethod
     def start(cls, inputs: int, model: ArrayRecord) -> Checkpoint:
@@ -61,11 +65,11 @@ class Checkpoint:
         self.moments = {name: state[name] for name in _MOMENTS if state.get(name) is not None}
         if isinstance(aggregation.strategy, OverTheAir):
             self.codec = aggregation.strategy.codec_state.to_dict()
-        self.residuals = {
-            str(node): _arrays(context.state.array_records[RESIDUAL_STATE])
-            for node, context in grid.contexts.items()
-            if RESIDUAL_STATE in context.state
-        }
+            owner = aggregation.strategy.owners[-1]
+            for node, context in grid.contexts.items():
+                if own := dict(ClientState(context.state, owner.id).residuals):
+                    self.residuals[str(node)] = {name: r.values for name, r in own.items()}
+                    self.residual_rounds[str(node)] = {name: r.serial for name, r in own.items()}
 
     def restore(self, aggregation: Aggregation, grid: LocalGrid) -> ArrayRecord:
         """Put the state back, and return the model."""
@@ -73,8 +77,13 @@ class Checkpoint:
         aggregation.attendance.restore(self.attendance)
         if isinstance(aggregation.strategy, OverTheAir):
             aggregation.strategy.codec_state = CodecState.from_dict(self.codec)
-        for node, residual in self.residuals.items():
-            grid.contexts[int(node)].state = RecordDict({RESIDUAL_STATE: _record(residual)})
+            aggregation.strategy.owners = [owner := Owner(serial=len(self.history))]
+            owner.claim(grid.run.run_id)
+            for node, own in self.residuals.items():
+                rounds = self.residual_rounds.get(node, {})
+                ClientState(grid.contexts[int(node)].state, owner.id).residuals.update(
+                    {name: Residual(a, rounds.get(name, owner.serial)) for name, a in own.items()}
+                )
         return _record(self.model)
 
     def save(self, path: Path) -> None:

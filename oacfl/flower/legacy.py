@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from flwr.app import Array
-from flwr.common import Code, FitIns, FitRes, Parameters, Status
+from flwr.common import Code, FitIns, FitRes, Parameters
+from flwr.server.client_proxy import ClientProxy
 
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.round import Round
 from oacfl.flower import optimiser, wire
-from oacfl.flower.interpose import CallWatch
-from oacfl.flower.optimiser import StoredAggregate
+from oacfl.flower.connection import Connection
+from oacfl.flower.owners import Owner
 from oacfl.flower.rounds import Exchanges, Outcome, Parts
-from oacfl.flower.storage import view
 
 Results = list[tuple[Any, FitRes]]
 _NUMPY = "numpy.ndarray"
+_MASKED = (
+    "secure aggregation cannot be combined with OverTheAir: its masks cancel only in an exact sum "
+    "of the clients' messages, and they hide the values that the air has to round. Drop either "
+    "the SecAgg workflow and its mod, or OverTheAir"
+)
 
 
 def node_of(proxy: Any) -> int:
@@ -32,107 +38,132 @@ def read_parameters(parameters: Parameters) -> Arrays:
     return wire.read_arrays(_numbered(parameters))
 
 
-class LegacyExchanges(Exchanges[FitRes]):
-    """`instructions` are the strategy's, with the settings of the first exchange added."""
+def owner_of(result: FitRes) -> int | None:
+    return wire.owner_of(_header(result))
 
-    def __init__(self, prepared: Round, instructions: Sequence[tuple[Any, FitIns]]) -> None:
-        super().__init__(prepared, "num_examples", "fitins.parameters")
+
+class _Relay:
+    """A proxy that notes the timeout and the failure of a `fit`, which no strategy is told."""
+
+    def __init__(self, proxy: Any) -> None:
+        self.proxy = proxy
+        self.timeout: float | None = None
+        self.failure: Exception | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("proxy"), name)
+
+    def fit(self, ins: FitIns, timeout: float | None, group_id: int | None) -> FitRes:
+        self.timeout, self.failure = timeout, None
+        try:
+            result: FitRes = self.proxy.fit(ins, timeout=timeout, group_id=group_id)
+        except Exception as failure:
+            self.failure = failure
+            raise
+        return result
+
+
+ClientProxy.register(_Relay)
+
+
+class LegacyExchanges(Exchanges[FitRes]):
+    """`instructions` are the strategy's by node, with the settings of the first exchange added."""
+
+    def __init__(self, prepared: Round, owner: Owner, asked: Sequence[tuple[Any, FitIns]]) -> None:
+        super().__init__(prepared, owner, "num_examples", "fitins.parameters")
         settings = self.settings(prepared.plan)
         self.instructions = {
-            node_of(proxy): (proxy, FitIns(ins.parameters, {**ins.config, **settings}))
-            for proxy, ins in instructions
+            node_of(proxy): FitIns(ins.parameters, {**ins.config, **settings})
+            for proxy, ins in asked
         }
-        self._watches = {
-            n: CallWatch.on(proxy, "fit") for n, (proxy, _) in self.instructions.items()
-        }
+        self._own_config = set(next(iter(self.instructions.values())).config)
+        self._relays = Connection({node_of(proxy): _Relay(proxy) for proxy, _ in asked})
+
+    def to_send(self) -> list[tuple[Any, FitIns]]:
+        return [(self._relays.get()[node], ins) for node, ins in self.instructions.items()]
+
+    def added_config(self) -> set[str]:
+        """The entries that someone has put into the config since it left the wrapper."""
+        return next(iter(self.instructions.values())).config.keys() - self._own_config
 
     def receive(self, results: Results, failures: list[Any]) -> tuple[Outcome, Results, list[Any]]:
         """Run the air, and return the results and failures as the strategy is to see them."""
-        given = {node_of(proxy): result for proxy, result in results}
+        if 2 * sum(wire.MASKED in result.metrics for _, result in results) > len(results):
+            raise ValueError(_MASKED)
+        relays, given = self._relays.get(), {node_of(proxy): result for proxy, result in results}
         refused = {node_of(f[0]): f[1] for f in failures if isinstance(f, tuple)}
-        raised = {n: f"it failed: {w.failure}" for n, w in self._watches.items() if w.failure}
+        raised = {n: f"it failed: {r.failure}" for n, r in relays.items() if r.failure}
         outcome = self.finish({**raised, **refused, **given})
-        aggregate, shown, failures = outcome.aggregate, [], list(failures)
-        for node in [*aggregate.nodes, *sorted(outcome.weightless)] if aggregate else []:
-            assert aggregate is not None
-            result = replace(_without_header(given[node]), parameters=_parameters(aggregate.arrays))
-            shown.append((self.instructions[node][0], result))
+        shown = [
+            (relays[node].proxy, _holding(given[node], outcome.arrays_for(node)))
+            for node in outcome.nodes
+        ]
+        failures = [
+            (getattr(f[0], "proxy", f[0]), f[1]) if isinstance(f, tuple) else f for f in failures
+        ]
         for node, cause in outcome.round.report.left_out.items():
-            if node in given and not (aggregate and node in outcome.weightless):
+            if node in given and not (outcome.aggregate and node in outcome.weightless):
                 failures.append(ValueError(f"node {node} is left out: {cause}"))
         return outcome, shown, failures
 
     def parts_of(self, reply: FitRes) -> Parts:
         if reply.status.code != Code.OK:
             raise ValueError(f"it failed: {reply.status.message}")
-        header = {
-            name.removeprefix(wire.LEGACY_HEADER): value
-            for name, value in reply.metrics.items()
-            if name.startswith(wire.LEGACY_HEADER)
-        }
-        if not header:
+        if not (header := _header(reply)):
             raise ValueError(wire.NO_MOD)
-        return Parts(_numbered(reply.parameters).get("0"), header, reply.num_examples)
+        arrays = _numbered(reply.parameters)
+        return Parts(arrays.pop(str(len(arrays) - 1), None), header, arrays, reply.num_examples)
+
+    def model(self) -> Arrays:
+        return read_parameters(next(iter(self.instructions.values())).parameters)
 
     def sent(self) -> dict[int, Arrays]:
-        models = {id(ins.parameters): ins.parameters for _, ins in self.instructions.values()}
+        models = {id(ins.parameters): ins.parameters for ins in self.instructions.values()}
         read = {key: read_parameters(parameters) for key, parameters in models.items()}
-        return {node: read[id(ins.parameters)] for node, (_, ins) in self.instructions.items()}
+        return {node: read[id(ins.parameters)] for node, ins in self.instructions.items()}
 
     def message_bytes(self) -> int:
-        _, ins = next(iter(self.instructions.values()))
-        return sum(map(len, ins.parameters.tensors))
+        return sum(map(len, next(iter(self.instructions.values())).parameters.tensors))
 
     def ask_again(
         self, settings: dict[str, Any], nodes: Sequence[int]
     ) -> Mapping[int, FitRes | str]:
         def ask(node: int) -> FitRes | str:
-            proxy, ins = self.instructions[node]
+            relay, ins = self._relays.get()[node], self.instructions[node]
             again = FitIns(ins.parameters, {**ins.config, **settings})
             try:
-                timeout, number = self._watches[node].timeout, self.prepared.plan.round
-                result: FitRes = proxy.fit(again, timeout=timeout, group_id=number)
-            except (
-                Exception
-            ) as failure:  # as Flower's own server does, whatever the transport raises
+                return relay.fit(again, relay.timeout, self.prepared.plan.round)
+            except Exception as failure:  # whatever the transport raises, as in Flower's server
                 return f"it failed: {failure}"
-            return result
 
         with ThreadPoolExecutor(min(len(nodes), 64)) as pool:
             return dict(zip(nodes, pool.map(ask, nodes), strict=True))
 
 
-def flower_step(strategy: Any, latest: Callable[[], StoredAggregate | None]) -> Callable[..., Any]:
-    """The hook ahead of Flower's own `aggregate_fit`; see `oacfl.flower.optimiser`."""
-
-    def step(aggregate_fit: Any, server_round: int, results: Results, failures: list[Any]) -> Any:
-        aggregate, averages = latest(), hasattr(strategy, "fit_metrics_aggregation_fn")
-        if not (
-            averages and aggregate and results and all(_holds(r, aggregate) for _, r in results)
-        ):
-            return aggregate_fit(server_round, results, failures)
-        own = strategy.fit_metrics_aggregation_fn
-        metrics = own and own([(result.num_examples, result.metrics) for _, result in results])
-        steps = optimiser.has_optimiser(strategy, "aggregate_fit")
-        arrays = _parameters(aggregate.as_floats() if steps else {})
-        one = (results[0][0], FitRes(Status(Code.OK, ""), arrays, 1, {}))
-        with optimiser.known_metrics(strategy, "fit_metrics_aggregation_fn", metrics):
-            stepped, metrics = aggregate_fit(server_round, [one], failures)
-        if stepped is None or not steps:
-            return stepped and _parameters(aggregate.arrays), metrics
-        final = aggregate.after_optimiser(
-            dict(zip(aggregate.arrays, _numbered(stepped).values(), strict=True))
-        )
-        # The optimisers remember their own output, not what was sent.
-        if hasattr(strategy, "current_weights"):
-            strategy.current_weights = [
-                view(a) for a in replace(aggregate, arrays=final).as_floats().values()
-            ]
-        elif getattr(strategy, "server_opt", False):
-            strategy.initial_parameters = _parameters(replace(aggregate, arrays=final).as_floats())
-        return _parameters(final), metrics
-
-    return step
+def flowers_step(
+    strategy: Any, server_round: int, outcome: Outcome, results: Results, failures: list[Any]
+) -> tuple[Parameters | None, dict[str, Any]]:
+    """Flower's own `aggregate_fit`, spared the slow and inexact averaging of equal arrays."""
+    aggregate, steps = outcome.aggregate, optimiser.has_optimiser(strategy, "aggregate_fit")
+    assert aggregate is not None
+    arrays = _parameters(optimiser.as_floats(aggregate.arrays) if steps else {})
+    # An optimiser gets one result, unless the user's own function would see that and not them all.
+    if steps and not strategy.fit_metrics_aggregation_fn:
+        results = [(results[0][0], replace(results[0][1], num_examples=1))]
+    results = [(proxy, replace(result, parameters=arrays)) for proxy, result in results]
+    with np.errstate(invalid="ignore"):  # a mask of infinities goes through the optimiser too
+        stepped, metrics = strategy.aggregate_fit(server_round, results, failures)
+    if stepped is None or not steps:
+        return stepped and _parameters(aggregate.arrays), metrics
+    names = sorted(aggregate.arrays, key=_position)
+    final = aggregate.after_optimiser(dict(zip(names, _numbered(stepped).values(), strict=True)))
+    # The optimisers remember their own output, not what was sent.
+    floats = _parameters(optimiser.as_floats(final))
+    if hasattr(strategy, "current_weights"):
+        strategy.current_weights = list(read_parameters(floats).values())
+    elif getattr(strategy, "server_opt", False):
+        strategy.initial_parameters = floats
+    return _parameters(final), metrics
 
 
 def _numbered(parameters: Parameters) -> dict[str, Array]:
@@ -140,20 +171,20 @@ def _numbered(parameters: Parameters) -> dict[str, Array]:
     return {str(index): Array("", (), kind, data) for index, data in enumerate(parameters.tensors)}
 
 
+def _position(name: str) -> tuple[int, str]:
+    return len(name), name
+
+
 def _parameters(arrays: Mapping[str, Array]) -> Parameters:
-    return Parameters(
-        [arrays[name].data for name in sorted(arrays, key=lambda n: (len(n), n))], _NUMPY
-    )
+    return Parameters([arrays[name].data for name in sorted(arrays, key=_position)], _NUMPY)
 
 
-def _without_header(result: FitRes) -> FitRes:
+def _header(result: FitRes) -> dict[str, Any]:
+    entries = result.metrics.items()
+    start = wire.LEGACY_HEADER
+    return {name.removeprefix(start): value for name, value in entries if name.startswith(start)}
+
+
+def _holding(result: FitRes, arrays: Mapping[str, Array]) -> FitRes:
     metrics = {k: v for k, v in result.metrics.items() if not k.startswith(wire.LEGACY_HEADER)}
-    return replace(result, metrics=metrics)
-
-
-def _holds(result: FitRes, aggregate: StoredAggregate) -> bool:
-    """Whether the strategy has left the aggregate in this result as it was."""
-    tensors, expected = result.parameters.tensors, _parameters(aggregate.arrays).tensors
-    return len(tensors) == len(expected) and all(
-        a is b for a, b in zip(tensors, expected, strict=True)
-    )
+    return replace(result, parameters=_parameters(arrays), metrics=metrics)

@@ -5,64 +5,88 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.round import Round
 from oacfl.flower import optimiser, wire
-from oacfl.flower.interpose import CallWatch
+from oacfl.flower.connection import Connection
 from oacfl.flower.mod import MOD_FAILED
-from oacfl.flower.optimiser import StoredAggregate
+from oacfl.flower.owners import Owner
 from oacfl.flower.rounds import Exchanges, Outcome, Parts
+from oacfl.flower.support import is_flowers
 
-DEFAULT_TIMEOUT = 3600.0  # that of Flower's `Strategy.start`
+# Where the app's timeout is not known: a further exchange, which needs no training, gets so many
+# times as long as the first took, and at least so many seconds.
+_PATIENCE, _LEAST_TIMEOUT = 5, 30.0
+
+
+class Timeout(NamedTuple):
+    """The app's own; None waits for ever."""
+
+    seconds: float | None
 
 
 class MessageExchanges(Exchanges[Message]):
-    """`messages` are the strategy's, with the settings of the first exchange added.
+    """A round of messages.
 
     Attributes:
-        timeout: Gives that of the later exchanges, or a watch on the app's own calls.
+        messages: By node, the strategy's message with the settings of the first exchange added.
+        timeout: That of the later exchanges, if it is known.
+        unchanged: The model to go on with if the round has no result.
     """
 
     def __init__(
-        self,
-        prepared: Round,
-        weight_key: str,
-        record_key: str,
-        messages: Sequence[Message],
-        grid: Grid,
-        timeout: float | CallWatch | None,
+        self, prepared: Round, owner: Owner, weight_key: str, record_key: str, grid: Grid
     ) -> None:
-        super().__init__(prepared, weight_key, record_key)
-        settings = self.settings(prepared.plan)
-        self.messages = {m.metadata.dst_node_id: _with_settings(m, settings) for m in messages}
-        if len(self.messages) < len(messages):
+        super().__init__(prepared, owner, weight_key, record_key)
+        self.messages: dict[int, Message] = {}
+        self.timeout: Timeout | None = None
+        self.unchanged: ArrayRecord | None = None
+        self._first_settings, self._grid = self.settings(prepared.plan), Connection(grid)
+        self._began = time.monotonic()
+
+    def add(self, message: Message) -> Message:
+        """Take a message into the round, and return it as it is to be sent."""
+        if (node := message.metadata.dst_node_id) in self.messages:
             raise ValueError("a node can send only one update in a round, and one was asked twice")
-        self._grid, self._timeout, self._began = grid, timeout, time.monotonic()
-        self._waited = DEFAULT_TIMEOUT
+        self.messages[node] = _with_settings(message, self._first_settings)
+        return self.messages[node]
+
+    def admits(self, messages: Sequence[Message]) -> bool:
+        """Whether further messages belong here: a single one, or several with the same model."""
+        if any(message.metadata.dst_node_id in self.messages for message in messages):
+            return False
+        first = next(iter(self.messages.values())).content
+        models = (wire.records_of(c, ArrayRecord) for c in (first, messages[0].content))
+        return len(messages) == 1 or next(models) == next(models)
 
     def receive(self, replies: Iterable[Message]) -> tuple[Outcome, list[Message]]:
         """Run the air, and return the replies as the strategy is to see them."""
         by_node = {reply.metadata.src_node_id: reply for reply in replies}
-        if self.messages.keys() - by_node.keys():  # the app has waited as long as it is willing to
-            self._waited = time.monotonic() - self._began
+        if self.timeout is None:
+            waited = time.monotonic() - self._began
+            gave_up = self.messages.keys() - by_node.keys()  # then that was the app's timeout
+            self.timeout = Timeout(waited if gave_up else max(_PATIENCE * waited, _LEAST_TIMEOUT))
         outcome = self.finish(by_node)
-        aggregate, shown = outcome.aggregate, []
-        if aggregate:
-            nodes = [*aggregate.nodes, *sorted(outcome.weightless)]
-            shown = [_holding(by_node[node], aggregate) for node in nodes]
+        shown = [_holding(by_node[node], outcome.arrays_for(node)) for node in outcome.nodes]
         for node, cause in outcome.round.report.left_out.items():
-            if node in by_node and not (aggregate and node in outcome.weightless):
-                failed = by_node[node]
-                if not failed.has_error():
-                    failed = Message(Error(MOD_FAILED, cause), metadata=failed.metadata)  # type: ignore[call-overload]
-                shown.append(failed)
+            if node in by_node and not (outcome.aggregate and node in outcome.weightless):
+                shown.append(_failed(by_node[node], cause))
         return outcome, shown
+
+    def deferred(self, reply: Message, fetch: Callable[[str], Array]) -> Message:
+        """The reply with arrays that are fetched, by name, when they are first read."""
+        try:
+            names = self.parts_of(reply).arrays
+        except ValueError as cause:
+            return _failed(reply, str(cause))
+        return _holding(reply, {name: _DeferredArray(partial(fetch, name)) for name in names})
 
     def parts_of(self, reply: Message) -> Parts:
         if reply.has_error():
@@ -73,10 +97,13 @@ class MessageExchanges(Exchanges[Message]):
             raise ValueError(wire.NO_MOD if content.array_records else "its reply holds no arrays")
         if not isinstance(header, ConfigRecord) or not isinstance(record, ArrayRecord):
             raise ValueError("malformed payload: a record is missing")
-        others = [key for key in wire.records_of(content, ArrayRecord) if key != wire.PAYLOAD]
-        return Parts(
-            record.get("payload"), header, wire.example_count(content, self.weight_key), others
-        )
+        records, key = wire.records_of(content, ArrayRecord), str(header.get("record"))
+        others = [name for name in records if name not in (wire.PAYLOAD, key)]
+        examples = wire.example_count(content, self.weight_key)
+        return Parts(record.get("payload"), header, records.get(key, {}), examples, others)
+
+    def model(self) -> Arrays:
+        return wire.sent_arrays(next(iter(self.messages.values())).content, self.record_key)[0]
 
     def sent(self) -> dict[int, Arrays]:
         read: dict[tuple[int, ...], Arrays] = {}
@@ -93,36 +120,52 @@ class MessageExchanges(Exchanges[Message]):
         return sum(map(_bytes, wire.records_of(first.content, ArrayRecord).values()))
 
     def ask_again(self, settings: dict[str, Any], nodes: Sequence[int]) -> Mapping[int, Message]:
-        timeout = self._timeout
-        if isinstance(timeout, CallWatch):
-            timeout = timeout.timeout if timeout.seen else self._waited
+        assert self.timeout is not None
         messages = [_with_settings(self.messages[node], settings) for node in sorted(nodes)]
-        replies = self._grid.send_and_receive(messages, timeout=timeout)
+        replies = self._grid.get().send_and_receive(messages, timeout=self.timeout.seconds)
         return {reply.metadata.src_node_id: reply for reply in replies}
 
 
-def flower_step(strategy: Any, latest: Callable[[], StoredAggregate | None]) -> Callable[..., Any]:
-    """The hook ahead of Flower's own `aggregate_train`; see `oacfl.flower.optimiser`."""
+class _DeferredArray(Array):
+    """Stands for the array that `fetch` gives."""
 
-    def step(aggregate_train: Any, server_round: int, replies: Iterable[Message]) -> Any:
-        replies, aggregate = list(replies), latest()
-        valid = [reply for reply in replies if reply.has_content()]
-        key = getattr(strategy, "weighted_by_key", None)
-        if not (key and aggregate and valid and all(_holds(r, aggregate, key) for r in valid)):
-            return aggregate_train(server_round, replies)
-        metrics = strategy.train_metrics_aggr_fn(_comparable(valid, key), key)
-        steps = optimiser.has_optimiser(strategy, "aggregate_train")
-        arrays = ArrayRecord(aggregate.as_floats() if steps else {})
-        one = copy.copy(valid[0])
-        one.content = RecordDict({"arrays": arrays, "metrics": MetricRecord({key: 1})})
-        with optimiser.known_metrics(strategy, "train_metrics_aggr_fn", metrics):
-            stepped, metrics = aggregate_train(server_round, [one])
-        result = ArrayRecord(aggregate.after_optimiser(stepped) if steps else aggregate.copies())
-        if isinstance(getattr(strategy, "current_arrays", None), ArrayRecord) and steps:
-            strategy.current_arrays = result  # FedAvgM remembers its own output, not what was sent
-        return result, metrics
+    def __init__(self, fetch: Callable[[], Array]) -> None:
+        self._fetch = fetch
 
-    return step
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("dtype", "shape", "stype", "data"):
+            raise AttributeError(name)
+        return getattr(self._fetch(), name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Array, (self.dtype, self.shape, self.stype, self.data)
+
+
+def flowers_step(
+    strategy: Any, server_round: int, outcome: Outcome, shown: Sequence[Message]
+) -> tuple[ArrayRecord | None, MetricRecord | None]:
+    """Flower's own `aggregate_train`, spared the slow and inexact averaging of equal arrays."""
+    aggregate, key = outcome.aggregate, strategy.weighted_by_key
+    assert aggregate is not None
+    steps = optimiser.has_optimiser(strategy, "aggregate_train")
+    contents = _comparable([reply for reply in shown if reply.has_content()], key)
+    # An optimiser gets one reply, unless the user's own function would see that and not them all.
+    alone = steps and is_flowers(strategy.train_metrics_aggr_fn)
+    arrays, replies = ArrayRecord(optimiser.as_floats(aggregate.copies()) if steps else {}), []
+    for reply, content in zip(shown, contents[:1] if alone else contents, strict=False):
+        replies.append(copy.copy(reply))
+        replies[-1].content = _with_only(content, arrays, key)
+    with np.errstate(invalid="ignore"):  # a mask of infinities goes through the optimiser too
+        stepped, metrics = strategy.aggregate_train(server_round, replies)
+    result = ArrayRecord(aggregate.after_optimiser(stepped) if steps else aggregate.copies())
+    if steps and isinstance(getattr(strategy, "current_arrays", None), ArrayRecord):
+        strategy.current_arrays = result  # FedAvgM remembers its own output, not what was sent
+    return result, strategy.train_metrics_aggr_fn(contents, key) if alone else metrics
+
+
+def owner_of(reply: Message) -> int | None:
+    header = reply.content.get(wire.HEADER) if reply.has_content() else None
+    return wire.owner_of(header) if isinstance(header, ConfigRecord) else None
 
 
 def hold_arrays(replies: Iterable[Message]) -> bool:
@@ -153,27 +196,30 @@ def _with_settings(message: Message, settings: dict[str, Any]) -> Message:
     return Message(content, metadata.dst_node_id, kind, ttl=ttl, group_id=group)
 
 
-def _holding(reply: Message, aggregate: StoredAggregate) -> Message:
-    """The reply with the aggregate where the client had put its arrays."""
+def _failed(reply: Message, cause: str) -> Message:
+    if reply.has_error():
+        return reply
+    return Message(Error(MOD_FAILED, cause), metadata=reply.metadata)  # type: ignore[call-overload,no-any-return]
+
+
+def _holding(reply: Message, arrays: dict[str, Array]) -> Message:
+    """The reply with these arrays where the client had put its own."""
     records: dict[str, Any] = dict(reply.content)
     del records[wire.PAYLOAD]
     key = str(records.pop(wire.HEADER).get("record", "arrays"))
-    shown = copy.copy(reply)
+    shown, record = copy.copy(reply), ArrayRecord()
+    record.update(arrays)  # the constructor would read them
     shown.content = RecordDict(
-        {key: ArrayRecord(aggregate.copies())} | {k: r for k, r in records.items() if k != key}
+        {key: record} | {k: r.copy() for k, r in records.items() if k != key}
     )
     return shown
 
 
-def _holds(reply: Message, aggregate: StoredAggregate, weight_key: str) -> bool:
-    """Whether the strategy has left the aggregate in this reply as it was."""
-    record = next(iter(wire.records_of(reply.content, ArrayRecord).values()), None)
-    return (
-        record is not None
-        and wire.example_count(reply.content, weight_key) is not None
-        and record.keys() == aggregate.arrays.keys()
-        and all(array.data is aggregate.arrays[name].data for name, array in record.items())
-    )
+def _with_only(content: RecordDict, arrays: ArrayRecord, weight_key: str) -> RecordDict:
+    """Flower's strategies want one ArrayRecord and one MetricRecord, of one name in all replies."""
+    metrics = wire.records_of(content, MetricRecord).items()
+    key, weighed = next(item for item in metrics if weight_key in item[1])
+    return RecordDict({**wire.records_of(content, ConfigRecord), "arrays": arrays, key: weighed})
 
 
 def _comparable(replies: Sequence[Message], weight_key: str) -> list[RecordDict]:

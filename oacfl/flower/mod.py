@@ -6,28 +6,26 @@ Flower imports this in a new process for every message, so it needs NumPy and no
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterator, MutableMapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
 from numpy.typing import NDArray
 
 from oacfl.channel.uplink import load_sender
-from oacfl.codec.arrays import Arrays
-from oacfl.codec.encoder import Node, Residuals, encode
+from oacfl.codec.arrays import Arrays, is_real
+from oacfl.codec.encoder import Node, encode
 from oacfl.flower import wire
-from oacfl.flower.storage import store, view
+from oacfl.flower.client_state import ClientState, apps_arrays
+from oacfl.flower.storage import view
 from oacfl.flower.wire import Request
 
 #: Flower's error code for a mod that cannot do its work.
 MOD_FAILED = 6
-# Keys in Context.state. Everything under _ROUND_STATE is needed only until the round ends.
-RESIDUAL_STATE = "oacfl.residual"
-_ROUND_STATE = "oacfl.round."
-_NOTES, _REPLY = _ROUND_STATE + "notes", _ROUND_STATE + "reply."
-_RESIDUAL_BEFORE, _ERRORS = _ROUND_STATE + "residual", _ROUND_STATE + "errors"
+_SECURE_AGGREGATION = "secaggplus_configs"  # the record of Flower's SecAgg and SecAgg+
 # The records in which Flower carries a legacy client's FitRes.
 _FIT_PARAMETERS, _FIT_METRICS, _FIT_STATUS = "fitres.parameters", "fitres.metrics", "fitres.status"
 _MIXED_APIS = (
@@ -62,19 +60,26 @@ def over_the_air_mod(
             request = Request.from_config(configs[key])
             # The user's code may consume or overwrite the message, so hold on to the arrays.
             _, sent = wire.sent_arrays(message.content, request.record_key)
-        content = _recall(context.state, request)
+        state, kept = ClientState(context.state, request.owner), []
+        content = None if request.train else state.recall(request.plan.serial)
         if content is None:
-            for name in [name for name in context.state if name.startswith(_ROUND_STATE)]:
-                del context.state[name]
+            state.begin_round(request.neighbours)
             message.content[key] = ConfigRecord(
                 {k: v for k, v in configs[key].items() if k not in wire.SETTINGS}
             )
+            before = apps_arrays(context.state) if request.plan.bases else {}
             reply = _train(message, context, call_next)
+            if _SECURE_AGGREGATION in configs and reply.has_content():
+                # An error would end the protocol without reaching the strategy, which refuses it.
+                reply.content.config_records[_FIT_METRICS][wire.MASKED] = True
+                return reply
             if reply.has_error() or _has_nothing_to_send(reply.content):
                 return reply
-            _remember(context.state, request, content := reply.content)
+            kept = _changes(before, apps_arrays(context.state)) if before else []
+            state.remember(request.plan.serial, content := reply.content)
         with _refusing():
-            return Message(_transmit(request, content, sent, context), reply_to=message)
+            node = replace(_node(request, content, context), kept=kept)
+            return Message(_transmit(request, content, sent, node, context), reply_to=message)
     except _RefusedError as cause:
         return Message(Error(MOD_FAILED, str(cause)), reply_to=message)
 
@@ -104,40 +109,42 @@ def _has_nothing_to_send(content: RecordDict) -> bool:
     return bool(failed or not wire.records_of(content, ArrayRecord))
 
 
-def _remember(state: RecordDict, request: Request, content: RecordDict) -> None:
-    """Keep the result, so that a second exchange in this round needs no second training."""
-    state[_NOTES] = ConfigRecord({"round": request.plan.round, "records": list(content)})
-    for key, record in content.items():
-        state[_REPLY + key] = record.copy()
-    if RESIDUAL_STATE in state:
-        state[_RESIDUAL_BEFORE] = state[RESIDUAL_STATE].copy()
+def _changes(
+    before: Mapping[Any, Array], after: Mapping[Any, Array]
+) -> list[tuple[NDArray[Any], NDArray[Any]]]:
+    """Those of the app's own arrays that training has changed, each before and after."""
+    pairs = []
+    for key in before.keys() & after.keys():
+        with suppress(TypeError, ValueError, EOFError):  # an app may keep any bytes there
+            old, new = view(before[key]), view(after[key])
+            if before[key].data is not after[key].data and is_real(np.result_type(old, new)):
+                pairs.append((old, new))
+    return pairs
 
 
-def _recall(state: RecordDict, request: Request) -> RecordDict | None:
-    notes: Any = state.get(_NOTES)
-    if request.train or notes is None or notes["round"] != request.plan.round:
-        return None
-    return RecordDict({key: state[_REPLY + key].copy() for key in notes["records"]})
-
-
-def _transmit(request: Request, content: RecordDict, sent: Arrays, context: Context) -> RecordDict:
-    """The reply's records, with the payload in place of the model."""
-    key, plan, state = wire.model_key(content, request.record_key), request.plan, context.state
+def _transmit(
+    request: Request, content: RecordDict, sent: Arrays, node: Node, context: Context
+) -> RecordDict:
+    """The reply's records and the payload. The arrays are sealed unless they are uploaded."""
+    key, plan = wire.model_key(content, request.record_key), request.plan
     assert key is not None
-    returned = wire.read_arrays(wire.records_of(content, ArrayRecord)[key])
-    before = wire.read_arrays(wire.records_of(state, ArrayRecord).get(_RESIDUAL_BEFORE, {}))
-    residuals = Residuals(before, _Stored(state, RESIDUAL_STATE), _Stored(state, _ERRORS))
-    symbols, header = encode(plan, returned, sent, _node(request, content, context), residuals)
+    record = wire.records_of(content, ArrayRecord)[key]
+    returned, state = wire.read_arrays(record), ClientState(context.state, request.owner)
+    symbols, header = encode(plan, returned, sent, node, state.for_exchange())
     payload = load_sender(request.sender)(request.transmission(), symbols, context.node_config)
 
-    record = ArrayRecord({"payload": store(np.frombuffer(payload, np.uint8))})
-    entries = wire.write_header(header, plan, key)
-    rest: dict[str, Any] = {name: other for name, other in content.items() if name != key}
-    if key == _FIT_PARAMETERS and _FIT_METRICS in rest:
+    uploads, sealed = set(plan.uploads), wire.seal()
+    shown = ArrayRecord({name: record[name] if name in uploads else sealed for name in returned})
+    entries = wire.write_header(header, request, key)
+    records: dict[str, Any] = {**content, key: shown}
+    if key == _FIT_PARAMETERS and _FIT_METRICS in records:  # the payload is the last tensor
+        shown[str(len(shown))] = wire.seal(payload)
         entries = {wire.LEGACY_HEADER + name: value for name, value in entries.items()}
-        metrics = ConfigRecord({**rest[_FIT_METRICS], **entries})
-        return RecordDict({**rest, key: record, _FIT_METRICS: metrics})
-    return RecordDict({wire.PAYLOAD: record, **rest, wire.HEADER: ConfigRecord(entries)})
+        records[_FIT_METRICS] = ConfigRecord({**records[_FIT_METRICS], **entries})
+    else:
+        records[wire.PAYLOAD] = ArrayRecord({"payload": wire.seal(payload)})
+        records[wire.HEADER] = ConfigRecord(entries)
+    return RecordDict(records)
 
 
 def _node(request: Request, content: RecordDict, context: Context) -> Node:
@@ -151,29 +158,3 @@ def _node(request: Request, content: RecordDict, context: Context) -> Node:
     identity = zlib.crc32(str(context.node_id if number is None else number).encode())
     place = (number, total) if isinstance(number, int) and isinstance(total, int) else None
     return Node(identity, examples, place, wire.as_partition(number))
-
-
-class _Stored(MutableMapping[str, NDArray[Any]]):
-    """An ArrayRecord of the client's state, as NumPy arrays. It is created when first written."""
-
-    def __init__(self, state: RecordDict, key: str) -> None:
-        self._state, self._key = state, key
-
-    @property
-    def _record(self) -> ArrayRecord:
-        return wire.records_of(self._state, ArrayRecord).get(self._key, ArrayRecord())
-
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        return view(self._record[name])
-
-    def __setitem__(self, name: str, values: NDArray[Any]) -> None:
-        self._state.array_records.setdefault(self._key, ArrayRecord())[name] = store(values)
-
-    def __delitem__(self, name: str) -> None:
-        del self._record[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._record)
-
-    def __len__(self) -> int:
-        return len(self._record)

@@ -16,6 +16,8 @@ from oacfl.codec.plan import Plan
 from oacfl.codec.round import Answers, Round
 from oacfl.flower import wire
 from oacfl.flower.optimiser import StoredAggregate
+from oacfl.flower.owners import Owner
+from oacfl.flower.storage import store
 
 Reply = TypeVar("Reply")
 _LONGEST_CAUSE = 600
@@ -27,12 +29,14 @@ class Parts:
     """What matters in a reply.
 
     Attributes:
+        arrays: The model's record, in which only the uploads can be read.
         examples: As the client gave it; None if it gave none.
         by_wire: The names of its further ArrayRecords.
     """
 
     payload: Array | None
     header: Mapping[str, Any]
+    arrays: Mapping[str, Array]
     examples: object
     by_wire: Sequence[str] = ()
 
@@ -42,19 +46,48 @@ class Outcome:
     """A finished round. `weightless` are the nodes that replied well but had no examples."""
 
     round: Round
+    owner: Owner
+    model: Arrays
     aggregate: StoredAggregate | None
     weightless: frozenset[int]
 
+    @property
+    def nodes(self) -> list[int]:
+        """Those whose replies the strategy gets."""
+        return [*self.aggregate.facts.nodes, *sorted(self.weightless)] if self.aggregate else []
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether every reply holds the aggregate, as all but those of a wired mean do."""
+        settings = self.round.settings
+        return not (settings.wired and settings.aggregator.kind == "mean")
+
+    def arrays_for(self, node: int) -> dict[str, Array]:
+        assert self.aggregate is not None
+        own = {} if self.is_shared else self.aggregate.facts.uploads.get(node, {})
+        return {
+            n: store(own[n]) for n in self.aggregate.arrays if n in own
+        } or self.aggregate.copies()
+
 
 class Exchanges(ABC, Generic[Reply]):
-    """Carries a `Round`'s plans to the clients and their replies back."""
+    """Carries a `Round`'s plans to the clients and their replies back.
 
-    def __init__(self, prepared: Round, weight_key: str, record_key: str) -> None:
+    Attributes:
+        is_finished: The round has been aggregated. That may be done again until the next begins.
+    """
+
+    def __init__(self, prepared: Round, owner: Owner, weight_key: str, record_key: str) -> None:
         self.prepared, self.weight_key, self.record_key = prepared, weight_key, record_key
+        self.owner, self.is_finished = owner, False
 
     @abstractmethod
     def parts_of(self, reply: Reply) -> Parts:
         """Raises ValueError, naming the cause, for a reply that has none."""
+
+    @abstractmethod
+    def model(self) -> Arrays:
+        """The model that the first node was sent."""
 
     @abstractmethod
     def sent(self) -> dict[int, Arrays]:
@@ -77,7 +110,8 @@ class Exchanges(ABC, Generic[Reply]):
             plan,
             prepared.settings.scheme.constellation,
             train=plan is prepared.plan,
-            run=prepared.run_id,
+            owner=prepared.run_id,
+            neighbours=self.owner.neighbours(),
             sender=prepared.settings.uplink.sender,
             weight_key=self.weight_key,
             record_key=self.record_key,
@@ -85,7 +119,7 @@ class Exchanges(ABC, Generic[Reply]):
         return request.to_config()
 
     def finish(self, replies: Mapping[int, Reply | str]) -> Outcome:
-        """Run the air on the first exchange's replies. This object stays as it is."""
+        """Run the air on the first exchange's replies."""
         current, sent = self.prepared.fork(), self.sent()
         report, weightless, by_wire = current.report, set[int](), set[str]()
         report.downlink_bytes = 0
@@ -105,10 +139,11 @@ class Exchanges(ABC, Generic[Reply]):
 
         def ask(plan: Plan, nodes: Sequence[int]) -> Answers:
             _log.info(
-                "Round %d: exchange %d, about %d ranges",
+                "Round %d: exchange %d, about %d ranges and %d uploads",
                 plan.round,
                 report.exchanges + 1,
                 len(plan.streams),
+                len(plan.uploads),
             )
             return read(plan, nodes, self.ask_again(self.settings(plan), nodes))
 
@@ -123,8 +158,8 @@ class Exchanges(ABC, Generic[Reply]):
                 "came by wire, client by client, and is not in the airtime. To aggregate those "
                 "arrays in the air too, put them into the model's record"
             )
-        stored = StoredAggregate.of(aggregate) if aggregate else None
-        return Outcome(current, stored, frozenset(weightless))
+        stored, self.is_finished = StoredAggregate.of(aggregate) if aggregate else None, True
+        return Outcome(current, self.owner, self.model(), stored, frozenset(weightless))
 
     def _parts_or_cause(self, reply: Reply | str | None) -> Parts | str:
         if reply is None:
@@ -138,11 +173,15 @@ class Exchanges(ABC, Generic[Reply]):
         if isinstance(parts, str):
             return parts
         try:
-            header, payload = wire.read_header(parts.header, plan), wire.read_payload(parts.payload)
+            header = wire.read_header(parts.header, plan, self.prepared.run_id)
+            payload = wire.read_payload(parts.payload)
+            uploads = wire.read_arrays(
+                {n: parts.arrays[n] for n in plan.uploads if n in parts.arrays}
+            )
             examples = wire.check_count(parts.examples, self.weight_key) if counted else None
         except ValueError as cause:
             return str(cause)
-        return Answer(payload, header, examples)
+        return Answer(payload, header, examples, uploads)
 
 
 def check_model(model: Arrays) -> None:

@@ -17,17 +17,19 @@ from oacfl.channel.simulated import SimulatedChannel
 from oacfl.channel.uplink import Uplink
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.compression import as_compression, check_sketchable
+from oacfl.codec.exact import as_patterns
+from oacfl.codec.layout import Returns
 from oacfl.codec.planner import Settings
 from oacfl.codec.ranges import Ranges
 from oacfl.codec.report import RoundReport
 from oacfl.codec.round import Round
 from oacfl.codec.rules import rule_for
 from oacfl.codec.state import CodecState
-from oacfl.core.checks import whole_number
+from oacfl.core.checks import real_number, whole_number
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, as_function, as_functions
 from oacfl.flower import observers, support
-from oacfl.flower.optimiser import StoredAggregate
+from oacfl.flower.owners import Owner, begin_round, fingerprint
 from oacfl.flower.rounds import Outcome, check_model
 from oacfl.options import with_keywords
 from oacfl.receiver.receiver import Receiver
@@ -54,10 +56,13 @@ class AirServer:
         channel: Uplink | None = None,
         *,
         statistics: Iterable[str | Function] = (),
-        error_feedback: bool = False,
+        error_feedback: bool | None = None,
         compression: str | None = None,
         scheme: str | Scheme | type[Scheme] = "generic",
         seed: int = 0,
+        returns: Returns | None = None,
+        exact: str | Iterable[str | int] = (),
+        timeout: float | None = None,
         **receiver: Any,
     ) -> None:
         if not isinstance(strategy, Strategy | LegacyStrategy):
@@ -88,7 +93,11 @@ class AirServer:
             scheme=built,
             compression=method.name if method else None,
             statistics=as_functions(statistics),
-            error_feedback=bool(error_feedback),
+            error_feedback=None if error_feedback is None else bool(error_feedback),
+            returns=returns,
+            exact=as_patterns(exact),
+            timeout=None if timeout is None else real_number("timeout", timeout, 1e-3, 1e9),
+            owners=[],
             seed=whole_number("seed", seed, 0, 2**63 - 1),
             codec_state=CodecState(),
             last_round=None,
@@ -96,19 +105,17 @@ class AirServer:
             evaluations={},
             attendance=Attendance(),
             _receiver=Receiver(**receiver),
-            _aggregate=None,
             _latest=(0, -1),
-            _is_private=False,
+            _is_private=support.privacy_wrapper(strategy) is not None,
             _warned=Counter(),
         )
         # A mistake fails now, not after the clients have connected.
         first = Function.named("majority" if built.yields == "sign" else "mean")
-        settings = self._settings(
+        self._settings(
             first
             if callable(aggregator) and not isinstance(aggregator, Function)
             else as_function(aggregator)
         )
-        support.check_privacy(support.nested(strategy), settings)
 
     strategy: Any
     aggregator: str | Function | Callable[[int], str | Function]
@@ -117,7 +124,11 @@ class AirServer:
     scheme: Scheme
     compression: str | None
     statistics: list[Function]
-    error_feedback: bool
+    error_feedback: bool | None
+    returns: Returns | None
+    exact: tuple[str, ...]
+    timeout: float | None
+    owners: list[Owner]
     seed: int
     codec_state: CodecState
     last_round: RoundReport | None
@@ -125,7 +136,6 @@ class AirServer:
     evaluations: dict[int, dict[str, float]]
     attendance: Attendance
     _receiver: Receiver
-    _aggregate: StoredAggregate | None
     _latest: tuple[int, int]  # the round and the attempt of the latest exchange
     _is_private: bool
     _warned: Counter[str]
@@ -164,7 +174,9 @@ class AirServer:
             scheme.check(function)
             if method:
                 check_sketchable(function, is_statistic=function is not aggregator)
-        return Settings(
+        if self.returns not in (None, "model", "update"):
+            raise ValueError(f"returns must be 'model', 'update' or None; got {self.returns!r}")
+        settings = Settings(
             aggregator,
             scheme,
             self.channel,
@@ -173,7 +185,14 @@ class AirServer:
             method,
             self.error_feedback,
             self.seed,
+            returns=self.returns,
+            exact=as_patterns(self.exact),
+            wired=observers.is_wired(),
         )
+        if not self._is_private:
+            return settings
+        support.check_privacy(support.privacy_wrapper(self.strategy), settings)
+        return replace(settings, error_feedback=False)  # a residual would exceed the clipping norm
 
     def _aggregator_for(self, server_round: int) -> Function:
         if isinstance(self.aggregator, str | Function):
@@ -188,20 +207,20 @@ class AirServer:
             ) from cause
 
     def _prepare(
-        self, number: int, nodes: Sequence[int], model: Arrays, run: int, method: str
-    ) -> Round:
-        """Begin a round. `method` is the name under which the strategy aggregates."""
+        self, number: int, nodes: Sequence[int], model: Arrays, run: int, method: str, leads: bool
+    ) -> tuple[Round, Owner]:
+        """Begin a round.
+
+        Args:
+            method: The name under which the strategy aggregates.
+            leads: Flower's own loop runs, which sends the strategy's result as the next model.
+        """
         check_model(model)
-        settings = self._settings(self._aggregator_for(number))
+        settings = replace(self._settings(self._aggregator_for(number)), replaces_model=leads)
         self._receiver.check(settings.scheme.constellation, len(nodes), settings.scheme)
-        outside = support.wrappers_around(self)
-        support.check_wrappable(outside)
-        self._is_private = support.check_privacy(
-            [*outside, *support.nested(self.strategy)], settings
-        )
         if support.has_own_aggregation(self.strategy, method):
-            settings = replace(settings, partial=True)
-            if not self._warned[_SHARED_AGGREGATE]:
+            settings = replace(settings, partial=True, replaces_model=False)
+            if not self._warned[_SHARED_AGGREGATE] and not settings.wired:
                 self._warned[_SHARED_AGGREGATE] = 1
                 _log.warning(
                     _SHARED_AGGREGATE,
@@ -211,13 +230,14 @@ class AirServer:
                 )
         # An app may train twice under one round number, and no two transmissions may share a name.
         attempt = self._latest[1] + 1 if self._latest[0] == number else 0
-        self._aggregate = None
-        return Round(number, settings, self.codec_state, nodes, model, attempt, run)
+        owner = begin_round(self.owners, number, model, run)
+        state = self.codec_state
+        return Round(number, settings, state, nodes, model, attempt, owner.id, owner.serial), owner
 
     def _record(self, outcome: Outcome) -> RoundReport:
         """Take over a finished round's state, and say what went wrong in it."""
         finished, report = outcome.round, outcome.round.report
-        self._aggregate, self._latest = outcome.aggregate, (report.round, finished.plan.attempt)
+        self._latest = report.round, finished.plan.attempt
         if outcome.aggregate:
             self.codec_state = finished.state
         report.warnings += self.attendance.add(report.ledger) + _without_effect(finished)
@@ -238,6 +258,11 @@ class AirServer:
                 _log.warning("Round %d: %s", report.round, warning)
         return self._publish(report)
 
+    def _note_result(self, outcome: Outcome, result: Arrays) -> None:
+        """`result` is what the strategy made of the aggregate, as far as the wrapper sees that."""
+        outcome.owner.result = fingerprint(result)
+        observers.announce_arrays(self, outcome.round.report, outcome.model, result)
+
     def _publish(self, report: RoundReport) -> RoundReport:
         if self.reports:  # only the latest report keeps the bulky parts
             self.reports[-1] = replace(
@@ -255,7 +280,9 @@ class AirServer:
 
 
 def _without_effect(finished: Round) -> list[str]:
-    settings, found = finished.settings, []
+    settings, found = finished.settings, list[str]()
+    if settings.wired:
+        return found
     if settings.error_feedback and rule_for(settings.aggregator).keep_signs:
         found.append(
             "error_feedback has no effect under majority: only signs count, so rounding loses "

@@ -5,7 +5,6 @@ Both of Flower's APIs give their strategies the same names, so they are known he
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -31,19 +30,17 @@ _REFUSED = {
     "DifferentialPrivacyServerSideFixedClipping": _ON_THE_CLIENTS,
     "DifferentialPrivacyServerSideAdaptiveClipping": _ON_THE_CLIENTS,
 }
+#: The entry that Flower's wrappers for central differential privacy add to a round's config.
+CLIPPING_NORM = "clipping_norm"
 _CENTRAL_DP = {
     "DifferentialPrivacyClientSideFixedClipping",
     "DifferentialPrivacyClientSideAdaptiveClipping",
 }
 
 
-def is_flowers(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] == "flwr"
-
-
-def own_class(strategy: object) -> type:
-    """Its class without the layers that `oacfl.flower.interpose` may have added."""
-    return getattr(strategy, "_original_class", type(strategy))
+def is_flowers(definition: object) -> bool:
+    """Whether a class or a function is Flower's."""
+    return str(getattr(definition, "__module__", "")).partition(".")[0] == "flwr"
 
 
 def nested(strategy: Any) -> list[Any]:
@@ -54,18 +51,6 @@ def nested(strategy: Any) -> list[Any]:
     ):
         chain.append(inner)
     return chain
-
-
-def wrappers_around(strategy: object) -> list[Any]:
-    """Flower's wrappers whose call has led here. They leave no other trace before they fail."""
-    found, frame = [], inspect.currentframe()
-    while frame:
-        if frame.f_code.co_name in ("configure_train", "configure_fit"):
-            caller = frame.f_locals.get("self")
-            if hasattr(caller, "__dict__") and any(one is strategy for one in nested(caller)[1:]):
-                found.append(caller)
-        frame = frame.f_back
-    return found
 
 
 def attribute(strategy: Any, name: str, default: str) -> str:
@@ -79,7 +64,7 @@ def has_own_aggregation(strategy: Any, method: str) -> bool:
     """Whether code other than Flower's gets to see the replies."""
     return any(
         method in vars(one)
-        or not is_flowers(next(k for k in own_class(one).__mro__ if method in vars(k)))
+        or not is_flowers(next(k for k in type(one).__mro__ if method in vars(k)))
         for one in nested(strategy)
         if hasattr(type(one), method)
     )
@@ -95,12 +80,16 @@ def check_wrappable(strategies: Iterable[Any]) -> None:
                 )
 
 
-def check_privacy(strategies: Iterable[Any], settings: Settings) -> bool:
-    """Whether one of them adds central differential privacy. Raises ValueError if unsound."""
-    wrapper = next((s for s in strategies if _CENTRAL_DP & set(_flower_names(s))), None)
-    if wrapper is None:
-        return False
-    start = f"{type(wrapper).__name__} sizes its noise for the mean of clipped updates, "
+def privacy_wrapper(strategy: Any) -> Any:
+    """The wrapper inside `strategy` that adds central differential privacy, or None."""
+    return next((s for s in nested(strategy) if _CENTRAL_DP & set(_flower_names(s))), None)
+
+
+def check_privacy(wrapper: Any, settings: Settings) -> None:
+    """Raise ValueError if central privacy is unsound. `wrapper` is None if it lies outside ours."""
+    outside = f"the wrapper for differential privacy, which sets {CLIPPING_NORM!r} in the config,"
+    name = outside if wrapper is None else type(wrapper).__name__
+    start = f"{name} sizes its noise for the mean of clipped updates, "
     if settings.aggregator.kind not in ("mean", "clipped-mean"):
         raise ValueError(
             f"{start}and one client can move the {settings.aggregator.name} further than that; use "
@@ -117,7 +106,6 @@ def check_privacy(strategies: Iterable[Any], settings: Settings) -> bool:
             f"{start}and its accountant assumes that this mean is exact. Rounding and channel "
             "errors depend on the updates, so the epsilon would not hold; drop the accountant"
         )
-    return True
 
 
 def _flower_names(strategy: object) -> list[str]:

@@ -1,8 +1,9 @@
 """What the server and the mod put into Flower's messages.
 
-The server's settings are `oac-*` keys in the round's config. In the reply, one array of bytes takes
-the place of the model, and a header holds two bits an array. Both are made of plain scalars, so
-they fit the legacy API's `config` and `metrics` as well.
+The server's settings are `oac-*` keys in the round's config. The reply gains a payload, and a
+header with a byte for each array. Settings and header are made of plain scalars, so they fit the
+legacy API's `config` and `metrics` as well. The payload and the model's arrays are sealed: an app
+that reads one gets an error that says why.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
+from numpy.lib import format as npy
 
 from oacfl.channel.uplink import Transmission
 from oacfl.codec.arrays import Arrays, is_real
@@ -26,17 +28,33 @@ from oacfl.flower.storage import view
 
 Record = TypeVar("Record")
 
-WIRE_VERSION = 2
+WIRE_VERSION = 3
 PAYLOAD, HEADER = "oac-payload", "oac-header"
 #: In a legacy reply the header's entries are metrics with this prefix.
 LEGACY_HEADER = HEADER + "-"
-SETTINGS = _VERSION, _REQUEST, _BASES = "oac-version", "oac-request", "oac-bases"
+SETTINGS = _VERSION, _REQUEST, _BASES, _NEIGHBOURS = (
+    "oac-version",
+    "oac-request",
+    "oac-bases",
+    "oac-owners",
+)
+#: The metric by which a legacy client says that its update was masked, and not sent as symbols.
+MASKED = LEGACY_HEADER + "masked"
 NO_MOD = (
     "its reply holds no over-the-air payload; build the client as "
     "ClientApp(mods=[over_the_air_mod])"
 )
 _NO_TENSORS = "_empty"  # how Flower marks legacy parameters without tensors
-_MOST_ENTRIES = 1 << 36
+_MOST_ENTRIES, _MOST_AXES = 1 << 32, 32  # of a whole reply, and of one array
+_UNREADABLE = (
+    "this reply has not been aggregated, and holds over-the-air symbols in place of arrays. Give "
+    "all the replies of a round to the aggregate_train or aggregate_fit of OverTheAir, and put "
+    "code that reads them inside the strategy that it wraps. A loop of your own must pull every "
+    "reply before it reads one. The ServerSide wrappers for differential privacy cannot work on "
+    "a sum; use the ClientSide ones"
+)
+# NumPy quotes an .npy header that it cannot use, so every way of reading the array says this.
+_SEAL = npy.magic(1, 0) + (len(_UNREADABLE) + 2).to_bytes(2, "little") + ascii(_UNREADABLE).encode()
 
 
 @dataclass(frozen=True)
@@ -45,7 +63,8 @@ class Request:
 
     Attributes:
         train: Whether to train. Later exchanges of a round send the same result again.
-        run: Tells this run's transmissions from another's.
+        owner: Tells this model's transmissions and state from another's; see `flower.owners`.
+        neighbours: The owners whose state the client is to keep.
         sender: The name of the uplink's client half.
         weight_key: The metric that holds a client's example count.
         record_key: The record that holds the model, if there is one of that name.
@@ -54,7 +73,8 @@ class Request:
     plan: Plan
     constellation: Constellation
     train: bool
-    run: int
+    owner: int
+    neighbours: list[int]
     sender: str
     weight_key: str
     record_key: str
@@ -62,14 +82,14 @@ class Request:
     def transmission(self) -> Transmission:
         plan = self.plan
         return Transmission(
-            self.constellation, plan.length, self.run, plan.round, plan.attempt, plan.votes
+            self.constellation, plan.length, self.owner, plan.round, plan.attempt, plan.votes
         )
 
     def to_config(self) -> dict[str, Any]:
         plan = self.plan
         request = {
             **vars(self),
-            "run": f"{self.run:020}",  # the downlink's size must not depend on a random id
+            "owner": f"{self.owner:020}",  # the downlink's size must not depend on a random id
             "constellation": [part for b in self.constellation.basis for part in (b.real, b.imag)],
             "plan": {
                 **{field.name: getattr(plan, field.name) for field in fields(plan)},
@@ -80,7 +100,8 @@ class Request:
             },
         }
         bases = b"".join(m.astype("<f2").tobytes() for basis in plan.bases.values() for m in basis)
-        return {_VERSION: WIRE_VERSION, _REQUEST: _dump(request), _BASES: bases}
+        neighbours = " ".join(map(str, request.pop("neighbours")))
+        return dict(zip(SETTINGS, (WIRE_VERSION, _dump(request), bases, neighbours), strict=True))
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Request:
@@ -98,15 +119,18 @@ class Request:
         plan["streams"] = tuple(Stream(*row) for row in plan["streams"])
         basis = np.array(request["constellation"], np.float64).view(np.complex128)
         constellation = Constellation(plan["levels"], len(basis), basis=basis)
-        request["run"] = int(request["run"])
+        request["owner"] = int(request["owner"])
+        request["neighbours"] = [int(owner) for owner in config[_NEIGHBOURS].split()]
         return cls(**{**request, "plan": Plan(**plan), "constellation": constellation})
 
 
-def write_header(header: Header, plan: Plan, record_key: str) -> dict[str, Any]:
+def write_header(header: Header, request: Request, record_key: str) -> dict[str, Any]:
+    plan = request.plan
     entries = {
+        "owner": str(request.owner),
         "exchange": f"{plan.round}.{plan.attempt}",
         "record": record_key,
-        "flags": np.packbits([header.changed, header.positive]).tobytes(),
+        "flags": header.traits.tobytes(),
     }
     if header.layout is not plan.layout:
         entries["layout"] = _dump(_rows(header.layout))
@@ -124,10 +148,18 @@ def as_partition(value: object) -> int | None:
     return int(text) if is_index else None
 
 
-def read_header(entries: Mapping[str, Any], plan: Plan) -> Header:
+def owner_of(entries: Mapping[str, Any]) -> int | None:
+    """The owner whose request a header answers."""
+    text = str(entries.get("owner"))
+    return int(text) if text.isdecimal() and len(text) <= 20 else None
+
+
+def read_header(entries: Mapping[str, Any], plan: Plan, owner: int) -> Header:
     """Raise ValueError, naming the cause, unless these entries answer `plan`."""
     if entries.get("exchange") != f"{plan.round}.{plan.attempt}":
         raise ValueError("malformed payload: it answers another round")
+    if owner_of(entries) != owner:
+        raise ValueError("it answers another wrapper, or another model; aggregate each by itself")
     try:
         layout = _layout(json.loads(entries["layout"])) if "layout" in entries else plan.layout
         twins = {str(a): str(b) for a, b in json.loads(entries.get("twins", "{}")).items()}
@@ -138,24 +170,23 @@ def read_header(entries: Mapping[str, Any], plan: Plan) -> Header:
         is_sound = False
     if not is_sound:
         raise ValueError("malformed payload: its header cannot be read")
-    flags, arrays = entries.get("flags"), len(layout)
-    if not isinstance(flags, bytes) or len(flags) != (2 * arrays + 7) // 8:
+    if (size := sum(spec.size for spec in layout)) > _MOST_ENTRIES:
+        raise ValueError(f"its arrays have {size:,} entries, and the limit is {_MOST_ENTRIES:,}")
+    if not isinstance(flags := entries.get("flags"), bytes) or len(flags) != len(layout):
         raise ValueError("malformed payload: its flags do not match the model")
-    bits = np.unpackbits(np.frombuffer(flags, np.uint8), count=2 * arrays).astype(bool)
-    return Header(
-        layout, bits[:arrays], bits[arrays:], twins, as_partition(entries.get("partition"))
-    )
+    partition = as_partition(entries.get("partition"))
+    return Header(layout, np.frombuffer(flags, np.uint8), twins, partition)
+
+
+def seal(payload: bytes = b"") -> Array:
+    """An array that the app cannot read."""
+    return Array("uint8", (len(payload),), "numpy.ndarray", _SEAL + payload)
 
 
 def read_payload(array: Array | None) -> bytes:
-    try:
-        payload = view(array)  # type: ignore[arg-type]
-        is_bytes = payload.dtype == np.uint8 and payload.ndim == 1
-    except Exception:  # NumPy's reader fails in many ways on bytes that are not an array
-        is_bytes = False
-    if not is_bytes:
+    if array is None or not array.data.startswith(_SEAL):
         raise ValueError("malformed payload: it is not an array of bytes")
-    return payload.tobytes()
+    return array.data[len(_SEAL) :]
 
 
 def records_of(content: RecordDict, kind: type[Record]) -> dict[str, Record]:
@@ -183,7 +214,7 @@ def read_arrays(record: Mapping[str, Array]) -> dict[str, Any]:
         try:
             if name != _NO_TENSORS or array.data:
                 arrays[name] = view(array)
-        except (TypeError, ValueError, EOFError) as cause:
+        except Exception as cause:  # NumPy's reader fails in many ways on bytes that are no array
             raise ValueError(f"array {name!r} cannot be read: {cause}") from cause
     return arrays
 
@@ -242,6 +273,7 @@ def _is_sound(layout: Layout) -> bool:
         and np.dtype(spec.dtype).name == spec.dtype
         and is_real(spec.dtype)
         and all(type(length) is int and length >= 0 for length in spec.shape)
-        and spec.size < _MOST_ENTRIES
+        and len(spec.shape) <= _MOST_AXES
+        and math.prod(filter(None, spec.shape)) < 1 << 56  # or NumPy cannot even describe it
         for spec in layout
     )

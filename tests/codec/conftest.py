@@ -9,7 +9,8 @@ from oacfl import Constellation, SimulatedChannel
 from oacfl.channel.uplink import Transmission, load_sender
 from oacfl.codec.census import Answer
 from oacfl.codec.compression import as_compression
-from oacfl.codec.encoder import Node, Residuals, encode
+from oacfl.codec.encoder import Node, encode
+from oacfl.codec.feedback import Residuals
 from oacfl.codec.planner import Settings
 from oacfl.codec.round import Round
 from oacfl.codec.state import CodecState
@@ -45,7 +46,7 @@ class Federation:
             transmission = Transmission(self.scheme.constellation, plan.length, *name, plan.votes)
             config = self.node_configs.get(number, {})
             payload = load_sender(self.channel.sender)(transmission, symbols, config)
-            return Answer(payload, header, node.examples)
+            return Answer(payload, header, node.examples, returned[number])
 
         def ask(plan, nodes):
             return {number: answer(plan, number) for number in nodes}

@@ -95,7 +95,9 @@ def test_residuals_stay_bounded_where_the_aggregate_ignores_them(federation, agg
     sizes = []
     for _ in range(120):
         nodes.aggregate(np.array([common / 100 + own, common / 100 - own, common / 100]))
-        sizes.append(np.linalg.norm(nodes.residuals[0]["w"]) / np.linalg.norm(common / 100 + own))
+        sizes.append(
+            np.linalg.norm(nodes.residuals[0]["w"].values) / np.linalg.norm(common / 100 + own)
+        )
     assert max(sizes) <= 40 + 1  # as many updates as the basis needs to visit every direction
 
 

@@ -33,7 +33,9 @@ def test_the_error_follows_the_step_and_not_the_model(federation, kind, aggregat
         for name, values in new.items():
             expected = getattr(np, aggregator)([one[name] for one in returned], axis=0)
             assert np.std(values - expected) < 0.008
-    assert nodes.reports[1].exchanges == 1
+    if kind == "renamed":  # delta.v was new in the first round, so it had no range in the second
+        nodes.round(MODEL, returned)
+    assert nodes.reports[-1].exchanges == 1
 
 
 @pytest.mark.parametrize("aggregator", ["sum", "majority:0.5"])

@@ -165,9 +165,9 @@ def test_a_sudden_change_of_size_is_followed_in_the_same_round(federate):
         update = scales[server_round - 1] * STEPS[partition]
         return {"w": arrays["w"] + update, "steady": arrays["steady"] + STEPS[partition]}
 
-    job = federate(
-        OverTheAir(FedAvg()), {"w": np.zeros(SIZE), "steady": np.zeros(SIZE)}, jumpy, rounds=5
-    )
+    # With feedback, a small update also carries what the large one before it left over.
+    model = {"w": np.zeros(SIZE), "steady": np.zeros(SIZE)}
+    job = federate(OverTheAir(FedAvg(), error_feedback=False), model, jumpy, rounds=5)
     for before, after, scale in zip(job.models, job.models[1:], scales, strict=False):
         expected = scale * STEPS.mean(0)
         assert np.linalg.norm(after["w"] - before["w"] - expected) <= 0.25 * np.linalg.norm(

@@ -63,16 +63,18 @@ def final(strategy, model=MODEL, rounds=2, **settings):
     return run(lambda grid: unpack(strategy.start(grid, pack(model), rounds).arrays), **settings)
 
 
-def assert_stepped(model, rounds=2):
+def assert_stepped(model, rounds=2, last_bits=0):
+    """Code other than oacfl's that averages the replies rounds their `last_bits`, as by wire."""
     moved = model["w"] - WEIGHTS
     assert moved[: SIZE // 2].mean() == pytest.approx(rounds * MEAN_STEP, rel=0.02)
-    assert model["w"][SIZE // 2 :].tobytes() == WEIGHTS[SIZE // 2 :].tobytes()
+    np.testing.assert_array_max_ulp(model["w"][SIZE // 2 :], WEIGHTS[SIZE // 2 :], last_bits)
 
 
 def saving(base):
     class Saving(base):
         def aggregate_train(self, server_round, replies):
             self.replies = list(replies)
+            self.labels = [reply.content.pop("labels", None) for reply in self.replies]
             arrays, metrics = super().aggregate_train(server_round, self.replies)
             self.saved = unpack(arrays)
             return arrays, metrics
@@ -87,8 +89,12 @@ def test_what_a_subclass_saves_is_the_model_that_goes_on(caplog, base):
     kind, model = type(strategy), final(air(strategy), rounds=3)
     for name, values in model.items():
         assert values.tobytes() == strategy.saved[name].tobytes()
-    assert model["w"][SIZE // 2 :].tobytes() == WEIGHTS[SIZE // 2 :].tobytes()
-    assert model["bn.running_mean"][:25].mean() == pytest.approx(3 * MEAN_STEP, rel=0.1)
+    wired = final(saving(base)(fraction_evaluate=0, **options), rounds=3)
+    np.testing.assert_allclose(model["w"][SIZE // 2 :], wired["w"][SIZE // 2 :], atol=1e-4)
+    for name, values in model.items():
+        assert np.mean(values - MODEL[name]) == pytest.approx(
+            np.mean(wired[name] - MODEL[name]), rel=0.05
+        )
     assert caplog.text.count("every reply holds the aggregate") == 1
     assert type(strategy) is kind
 
@@ -99,14 +105,14 @@ def test_a_subclass_sees_each_clients_id_metrics_and_records():
         return step(message, partition) | extras
 
     strategy = air(saving(FedAvg)(fraction_evaluate=0))
-    assert_stepped(final(strategy, reply=reply))
+    assert_stepped(final(strategy, reply=reply), last_bits=4)
     assert len(strategy.replies) == 4
-    for message in strategy.replies:
+    for message, labels in zip(strategy.replies, strategy.labels, strict=True):
         partition, content = message.metadata.src_node_id - 1000, message.content
-        assert set(content) == {"arrays", "metrics", "about", "labels"}
+        assert set(content) == {"arrays", "metrics", "about"}
         assert dict(content["metrics"]) == {"num-examples": 10 * (partition + 1)}
-        assert content["about"]["site"] == content["labels"]["n"].numpy()[0] == partition
-        np.testing.assert_array_equal(content["arrays"]["w"].numpy(), strategy.saved["w"])
+        assert content["about"]["site"] == labels["n"].numpy()[0] == partition
+        np.testing.assert_array_max_ulp(content["arrays"]["w"].numpy(), strategy.saved["w"], 2)
     assert "['labels'] came by wire" in strategy.last_round.warnings[0]
 
 
@@ -143,7 +149,7 @@ def test_a_subclass_keeps_its_start_methods_and_attributes(caplog, pushes):
     strategy = air(inner)
     strategy.choose("results")
     strategy.pushes = pushes
-    assert_stepped(final(strategy))
+    assert_stepped(final(strategy), last_bits=4)
     assert (inner.folder, strategy.folder, inner.pushes) == ("results", "results", pushes)
     assert [metrics["oac-nodes"] for metrics in strategy.metrics] == [4, 4]
     assert type(inner.copy) is OwnLoop
@@ -169,11 +175,12 @@ def test_a_training_step_without_arrays_passes_through():
     assert not strategy.reports
 
 
-def test_a_grid_that_bypasses_the_air_is_refused():
-    class Bypass(OwnLoop):
-        def start(self, grid, *args):
-            return super().start(self.kept, *args)
+class Bypass(OwnLoop):
+    def start(self, grid, *args):
+        return OwnLoop().start(self.kept, *args)
 
+
+def test_a_grid_that_bypasses_the_air_is_refused():
     def main(grid):
         strategy = air(Bypass())
         strategy.kept = grid
@@ -264,9 +271,12 @@ def test_each_client_may_be_sent_a_model_and_records_of_its_own():
                 for node in grid.get_node_ids()
             ]
 
-    wired, model = final(Personal(fraction_evaluate=0)), final(air(Personal(fraction_evaluate=0)))
-    assert list(model) == ["w"]
-    assert np.std(model["w"] - wired["w"]) < 0.1 * MEAN_STEP
+    wired = final(Personal(fraction_evaluate=0))
+    # This app throws each aggregate away, so feedback only adds the error of the round before.
+    for feedback, roundings in ((False, 1), (None, 2)):
+        model = final(air(Personal(fraction_evaluate=0), error_feedback=feedback))
+        assert list(model) == ["w"]
+        assert np.std(model["w"] - wired["w"]) < 0.1 * MEAN_STEP * roundings**0.5
 
 
 def test_the_clients_may_bring_the_first_model():

@@ -12,6 +12,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from oacfl import Constellation, OverTheAir, SimulatedChannel, over_the_air_mod, run_local
 from oacfl.channel.uplink import UplinkError
+from oacfl.flower.wire import seal
 
 ZEROS = {"w": np.zeros(3000, np.float32)}
 
@@ -50,7 +51,7 @@ FAULTS = {
     "finite, positive number; got -5": {"examples": -5},
     "finite, positive number; got nan": {"examples": float("nan")},
     "ClientApp(mods=[over_the_air_mod])": {"mod": lambda m, c, call_next: call_next(m, c)},
-    "malformed payload: 3 bytes": {"mod": set_payload(Array(np.zeros(3, np.uint8)))},
+    "malformed payload: 3 bytes": {"mod": set_payload(seal(bytes(3)))},
     "malformed payload: it is not an array": {"mod": set_payload(Array(np.zeros(3)))},
     "not an array of bytes": {"mod": set_payload(Array("uint8", (2,), "numpy.ndarray", b"??"))},
     "a record is missing": {"mod": tamper(lambda content: content.pop("oac-header"))},
@@ -134,21 +135,21 @@ def test_the_reply_holds_few_bits_and_no_floats(federate, levels, bits):
 
     def spy(message, context, call_next):
         reply = call_next(message, context)
-        sent.append([a.numpy() for r in reply.content.array_records.values() for a in r.values()])
+        sent.append([a for r in reply.content.array_records.values() for a in r.values()])
         return reply
 
     strategy = OverTheAir(FedAvg(), constellation=Constellation(levels))
     federate(strategy, ZEROS, add_one, rounds=2, mods=[spy, over_the_air_mod])
-    assert all(array.dtype == np.uint8 for reply in sent for array in reply)
-    (payload,) = sent[-1]
-    assert 3000 < payload.size * 8 / bits < 3060  # and a short range vote
+    assert all(array.dtype == "uint8" for reply in sent for array in reply)
+    size = sum(len(array.data) - len(seal().data) for array in sent[-1])
+    assert 3000 < size * 8 / bits < 3060  # and a short range vote
 
 
 def test_error_feedback_lives_in_the_context(federate):
     states = []
 
     def spy(message, context, call_next):
-        states.append("oacfl.residual" in context.state)
+        states.append(any(key.endswith(".residual") for key in context.state))
         return call_next(message, context)
 
     for error_feedback in (False, True):

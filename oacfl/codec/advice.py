@@ -1,0 +1,79 @@
+"""Where an app's arrays do not suit the codec, judged by the headers, and which argument helps."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from oacfl.codec import arrays, exact
+from oacfl.codec.arrays import Arrays
+from oacfl.codec.census import Census
+from oacfl.codec.diagnosis import name_arrays
+from oacfl.codec.plan import Plan
+from oacfl.codec.planner import Planner
+from oacfl.codec.traits import Trait
+
+_SAY = "Give OverTheAir returns='model' or returns='update'"
+
+
+def check_references(planner: Planner, plan: Plan, census: Census, model: Arrays) -> list[str]:
+    """Raise ValueError if the result rests on a doubtful guess; a lesser doubt is a warning."""
+    settings, state, name = planner.settings, planner.state, planner.settings.aggregator.name
+    if settings.returns or state.settled or (plan.rule.shift_equivariant and not plan.compression):
+        return []
+    if not census.having(Trait.DOUBTFUL):
+        # Against a model of zeros, both readings are the same.
+        state.settled = not all(map(arrays.is_zero, model.values()))
+        are_updates = state.settled and not any(spec.reference for spec in census.layout)
+        if are_updates and settings.replaces_model and plan.rule.keep_signs:
+            return [
+                "the replies look like updates: their signs become the next model, since the "
+                f"strategy does not add them to it. {_SAY}"
+            ]
+        return []
+    doubt = "the replies may be trained models or updates"
+    if settings.replaces_model and (plan.rule.keep_signs or planner.rule.shift_equivariant):
+        return []  # they are taken for models, and the result of updates would be no model
+    if settings.replaces_model or (planner.rule.shift_equivariant and not plan.compression):
+        return [f"{doubt}: they are taken for models, and the results depend on that. {_SAY}"]
+    subject = f"compressed {name}" if planner.rule.shift_equivariant else name
+    raise ValueError(f"{doubt}, and the {subject} depends on which they are. {_SAY}")
+
+
+def on_arrays(planner: Planner, census: Census, summed: Collection[str]) -> list[str]:
+    """`summed` are the compressed arrays whose updates some node adds to a sum of its own."""
+    settings, state, found = planner.settings, planner.state, []
+    if settings.wired:
+        return []
+    moving = {spec.name: spec for spec in census.moving(settings.aggregator, monitored=False)}
+    companions = moving.keys() & state.companions
+    if sums := {name for name in companions if planner.basis_of(moving[name])}.union(summed):
+        found.append(
+            f"compression delays and drops part of each update: {name_arrays(sums)} seem to carry "
+            "running sums, such as control variates or moments, which do not recover from that. "
+            "Drop compression"
+        )
+    if uneven := moving.keys() & census.having(Trait.UNEVEN):
+        # An optimiser divides one moment by the other, so neither may be noise.
+        named = {name for name in census.exact if exact.matches(name, settings.exact)}
+        wanted = uneven | named | (companions if uneven & companions else set())
+        found.append(
+            f"one range cannot serve every entry: in {name_arrays(uneven)}, many are far smaller "
+            "than a step of the quantiser, and arrive as noise or as zero. Give OverTheAir "
+            f"exact={exact.patterns_for(wanted, census.index)}"
+        )
+    before = {(spec.name, spec.shape) for spec in state.layout}
+    unnamed = [name for name in census.exact if not exact.matches(name, settings.exact)]
+    if again := [name for name in unnamed if (name, census.spec(name).shape) in before]:
+        has_models = settings.returns or any(spec.reference for spec in census.layout)
+        remedy = "Send" if has_models else "If they are updates, set returns='update'. If not, send"
+        found.append(
+            f"arrays that the server does not send are not aggregated in the air: each client "
+            f"uploads {name_arrays(again)} in every round. {remedy} them with the model, or name "
+            "them in exact"
+        )
+    if idle := [p for p in settings.exact if not any(exact.matches(n, [p]) for n in census.exact)]:
+        found.append(
+            f"exact={idle} has no effect: it matches none of the arrays, which are "
+            f"{name_arrays(census.index)}"
+        )
+    return found

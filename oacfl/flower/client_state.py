@@ -1,0 +1,103 @@
+"""What the mod keeps in a client's `Context.state`, apart for each owner."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, MutableMapping
+from typing import Any
+
+from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+from numpy.typing import NDArray
+
+from oacfl.codec.feedback import Residual, Residuals
+from oacfl.flower.storage import store, view
+from oacfl.flower.wire import records_of
+
+_OURS = "oacfl."
+
+
+class ClientState:
+    """One owner's records. Those of the round are needed only until its next round begins."""
+
+    def __init__(self, state: RecordDict, owner: int) -> None:
+        self._state, self._prefix = state, f"{_OURS}{owner}."
+        self._round = self._prefix + "round."
+        #: What the client has not delivered so far.
+        self.residuals = _StoredResiduals(state, self._prefix + "residual")
+
+    def begin_round(self, neighbours: Collection[int]) -> None:
+        """Drop the last round's records, and all of the owners that are gone."""
+        kept = tuple(f"{_OURS}{owner}." for owner in neighbours)
+        for key in [key for key in self._state if key.startswith(_OURS)]:
+            if key.startswith(self._round) or not key.startswith(kept):
+                del self._state[key]
+
+    def remember(self, serial: int, content: RecordDict) -> None:
+        """Keep the reply, so that a second exchange in this round needs no second training."""
+        self._state[self._round + "notes"] = ConfigRecord({"serial": serial, "keys": list(content)})
+        for key, record in content.items():
+            self._state[f"{self._round}reply.{key}"] = record.copy()
+        self.residuals.copy_to(self._round + "residual")
+
+    def recall(self, serial: int) -> RecordDict | None:
+        notes: Any = self._state.get(self._round + "notes")
+        if notes is None or notes["serial"] != serial:
+            return None
+        return RecordDict({k: self._state[f"{self._round}reply.{k}"].copy() for k in notes["keys"]})
+
+    def for_exchange(self) -> Residuals:
+        before = _StoredResiduals(self._state, self._round + "residual")
+        return Residuals(before, self.residuals, _StoredArrays(self._state, self._round + "errors"))
+
+
+def apps_arrays(state: RecordDict) -> dict[tuple[str, str], Array]:
+    """The arrays that the app itself keeps, by record and name, as they are now."""
+    return {
+        (key, name): Array(array.dtype, tuple(array.shape), array.stype, array.data)
+        for key, record in records_of(state, ArrayRecord).items()
+        if not key.startswith(_OURS)
+        for name, array in record.items()
+    }
+
+
+class _StoredArrays(MutableMapping[str, Any]):
+    """An ArrayRecord of the state, as NumPy arrays. It is created when first written."""
+
+    def __init__(self, state: RecordDict, key: str) -> None:
+        self._state, self._key = state, key
+
+    def _record(self, key: str, kind: type) -> Any:
+        return self._state[key] if key in self._state else kind()
+
+    def __getitem__(self, name: str) -> Any:
+        return view(self._record(self._key, ArrayRecord)[name])
+
+    def __setitem__(self, name: str, values: NDArray[Any]) -> None:
+        self._state[self._key] = record = self._record(self._key, ArrayRecord)
+        record[name] = store(values)
+
+    def __delitem__(self, name: str) -> None:
+        del self._record(self._key, ArrayRecord)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._record(self._key, ArrayRecord))
+
+    def __len__(self) -> int:
+        return len(self._record(self._key, ArrayRecord))
+
+
+class _StoredResiduals(_StoredArrays):
+    """The same, with a ConfigRecord beside it for the rounds that left them."""
+
+    def __getitem__(self, name: str) -> Residual:
+        values = super().__getitem__(name)
+        return Residual(values, self._record(self._key + ".serials", ConfigRecord)[name])
+
+    def __setitem__(self, name: str, residual: Any) -> None:
+        super().__setitem__(name, residual.values)
+        key = self._key + ".serials"
+        self._state[key] = serials = self._record(key, ConfigRecord)
+        serials[name] = residual.serial
+
+    def copy_to(self, key: str) -> None:
+        for suffix in ("", ".serials") if self._key in self._state else ():
+            self._state[key + suffix] = self._state[self._key + suffix].copy()
