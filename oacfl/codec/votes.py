@@ -8,6 +8,9 @@ and no single wrong count moves either far.
 
 The symbols are sent in a scrambled order, each with its levels permuted. So whatever a burst's gain
 errors leak into other levels is spread evenly, and cannot pass for a node.
+
+Only empty cells tell the noise from nodes, and runs that cover every cell would hide each other. So
+the wide ladder leaves its top seventh unused, and makes room for that with longer steps above 1e13.
 """
 
 from __future__ import annotations
@@ -25,6 +28,9 @@ from oacfl.core.quantiser import CHUNK, Symbols
 
 #: The ends of the wide ladder, and so of every range.
 SMALLEST, LARGEST = 2.0**-64, 2.0**63
+# The wide ladder's steps are longer from here on. The shortest vote has five of them, each just
+# under a factor of 16, so the near ladder that follows still reaches down to the threshold.
+_COARSE = 1e13
 MOST_LEVELS = 8
 _MANY = 32  # from so many nodes on, gain errors leave stray counts even without noise
 # Where empty cells scatter by over half a count, a cell within four deviations proves nothing.
@@ -80,7 +86,7 @@ def _moments(values: NDArray[Any], order: int, peak: float | None) -> tuple[floa
 
 @dataclass(frozen=True)
 class Tally:
-    """What a vote says. A threshold is 0 below the ladder and infinite above it.
+    """What a vote says. A threshold is 0 below the ladder, and infinite above it or `LARGEST`.
 
     Attributes:
         largest: The highest threshold of any node; None if none stands out of the noise.
@@ -97,7 +103,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class Ladder:
-    """Rungs from `low` to `high` in equal ratios, voted on in `length` symbols of `levels`."""
+    """Rungs from `low` to `high`, voted on in `length` symbols of `levels`."""
 
     low: float
     high: float
@@ -128,12 +134,34 @@ class Ladder:
     def rungs(self) -> int:
         return (self.levels - 1) * self.length
 
+    @property
+    def _is_wide(self) -> bool:
+        return (self.low, self.high) == (SMALLEST, LARGEST)
+
+    @property
+    def _top(self) -> int:
+        """The rung of `high`. The next one stands for all that is beyond."""
+        return self.rungs - (self.rungs // _SPANS if self._is_wide else 1)
+
+    def _place(self, threshold: float) -> float:
+        """Where a threshold would lie if all rungs were used, in equal ratios."""
+        return math.log(threshold / self.low) / math.log(self.high / self.low) * (self.rungs - 1)
+
+    def _bend(self) -> tuple[list[int], list[int]]:
+        """Some places and their rungs. Between them, one is linear in the other."""
+        knee = [math.ceil(self._place(_COARSE))] if self._is_wide else []
+        return [0, *knee, self.rungs - 1], [0, *knee, self._top]
+
     def vote(self, threshold: float) -> Symbols:
         """The symbols (length,) for a threshold."""
         rung = 0
-        if threshold > self.low:
-            share = math.log(threshold / self.low) / math.log(self.high / self.low)
-            rung = min(math.ceil(min(share, 2) * (self.rungs - 1) - 1e-9), self.rungs)
+        if threshold > LARGEST:
+            # On the near ladder around LARGEST, this stands clear of it and leaves the top empty.
+            threshold = 3 * LARGEST
+        if threshold > self.high:
+            rung = self._top + 1
+        elif threshold > self.low:
+            rung = math.ceil(np.interp(self._place(threshold), *self._bend()) - 1e-9)
         order, permutations = _scrambling(self.length, self.levels)
         return np.asarray(permutations[np.arange(self.length), (rung + order) // self.length])
 
@@ -152,9 +180,13 @@ class Ladder:
         return Tally(largest, self._median(plain, voters, nodes), noise, resolution)
 
     def _threshold(self, rung: int) -> float:
-        if rung <= 0 or rung >= self.rungs:
+        if rung <= 0 or rung > self._top:
             return 0.0 if rung <= 0 else math.inf
-        return float(self.low * (self.high / self.low) ** (rung / (self.rungs - 1)))
+        places, rungs = self._bend()
+        place = float(np.interp(rung, rungs, places))
+        threshold = float(self.low * (self.high / self.low) ** (place / (self.rungs - 1)))
+        # A near ladder may reach past LARGEST, which it rounds up by at most a fifth.
+        return threshold if threshold < 1.2 * LARGEST else math.inf
 
     def _largest(self, cells: NDArray[Any], nodes: int) -> tuple[float | None, float, float]:
         """A node on rung n adds one to cells n to n + length - 1. See `Tally` for the results."""
@@ -171,7 +203,7 @@ class Ladder:
         jumps = np.sort(abs(np.diff(cells[-3 * width :])))
         jumps = np.minimum(jumps, jumps[len(jumps) * 3 // 4])  # the few large ones are nodes
         spread = max(cells[quietest : quietest + width].std(), math.sqrt(np.mean(jumps**2) / 1.3))
-        if self.levels < 4 and self.high < LARGEST:  # a node beyond the ladder leaves none empty
+        if self.levels < 4 and not self._is_wide:  # a node beyond the ladder leaves none empty
             floor = min(floor, 0.25 + 3 * spread + 0.012 * nodes * (nodes > _MANY))
         needed = max(0.55, 5.5 * spread / math.sqrt(width))
         excess = np.minimum(cells, math.ceil(floor) + round(2 * needed)) - floor

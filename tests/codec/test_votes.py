@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from oacfl.codec.votes import Ladder, clipping_threshold
@@ -28,21 +28,65 @@ def test_clipping_shortens_no_update_by_more_than_the_stated_share(exponent, lar
 
 
 @given(
-    st.lists(st.floats(-18, 13), min_size=1, max_size=12),
+    st.lists(st.floats(-19, 13) | st.floats(13, 20) | st.floats(19, 308), min_size=1, max_size=12),
     st.integers(0, 5),
-    st.sampled_from([2, 3, 4, 8]),
-    st.sampled_from([1, 1000]),
+    st.integers(2, 8),
+    st.sampled_from([1, 5, 1000]),
 )
+@example([15], 1, 2, 1000)
+@example([0, 18.9], 1, 3, 1)
+@example([-14, -8, -3, 2, 8, 13, 18.9, 308], 1, 8, 1)
 def test_the_vote_gives_the_rungs_of_the_largest_and_the_median(exponents, idle, levels, size):
-    # Up to 1e13: the top seventh of the ladder must stay empty, to show the noise.
     thresholds = np.sort(10.0 ** np.array(exponents))
     nodes = len(thresholds) + idle
     ladder = Ladder.for_stream(size, 0.0, levels, nodes)
     tally = ladder.tally(ballots(ladder, [*thresholds, *[0] * idle]), len(thresholds), nodes)
     rung = 2 ** (127 / (ladder.rungs - 1)) * 1.000001
-    assert 0.999999 <= tally.largest / thresholds[-1] <= rung
-    assert 0.999999 <= tally.median / thresholds[len(thresholds) // 2] <= rung
-    assert tally.noise == 0 or levels < 8  # few levels may leave no cell that must be empty
+    coarse = 2 if size == 1000 else 16  # the near ladder reaches down to a sixteenth
+    for got, true in (
+        (tally.largest, thresholds[-1]),
+        (tally.median, thresholds[len(exponents) // 2]),
+    ):
+        if true > 2**63:
+            assert got == math.inf
+        else:
+            assert 0.999999 <= got / true <= (rung if true <= 1e13 else coarse)
+    # Few levels, or a node beyond the ladder, may leave too few cells that must be empty.
+    assert tally.noise == 0 or levels < 8 or tally.largest == math.inf
+
+
+@pytest.mark.parametrize("levels", [2, 3, 8])
+@pytest.mark.parametrize("limit", [0.0, 2.0**61, 2.0**63])
+def test_the_largest_range_is_told_from_all_beyond_it(levels, limit):
+    ladder = Ladder.for_stream(1, limit, levels, 2)
+    last, beyond = (ballots(ladder, [0, top]) for top in (2.0**63, math.nextafter(2.0**63, 1e300)))
+    assert 0.999999 <= ladder.tally(last, 1, 2).largest / 2**63 < 1.2
+    assert ladder.tally(beyond, 1, 2).largest == math.inf
+
+
+@pytest.mark.parametrize("levels", [2, 3, 8])
+@pytest.mark.parametrize(("limit", "huge"), [(0.0, 1e15), (0.0, 1e18), (2.0**63, math.inf)])
+def test_stray_counts_do_not_hide_a_huge_threshold(levels, limit, huge):
+    ladder, rng = Ladder.for_stream(1000, limit, levels, 3), np.random.default_rng(0)
+    for _ in range(10):
+        counts = ballots(ladder, [0, 1, huge])
+        counts += rng.random(counts.shape) < 0.05
+        assert huge <= ladder.tally(counts, 2, 3).largest <= 8 * huge
+
+
+@pytest.mark.parametrize(
+    "link", [{"levels": 2}, {"levels": 3}, {"levels": 8}, {"scheme": "sumcomp"}], ids=str
+)
+@pytest.mark.parametrize("size", [2e13, 1e15, 9e18, 2e19, 3e38, 1e300])
+def test_a_huge_update_is_carried_up_to_the_largest_range_and_then_warned_of(
+    federation, link, size
+):
+    nodes = federation(**link)
+    updates = np.array([0, 0.01, size], np.float32 if size < 1e39 else np.float64)
+    got = nodes.aggregate(updates[:, None].repeat(4000, axis=1))
+    if size < 2**63:
+        assert got.mean() == pytest.approx(size / 3, rel=0.15)
+    assert ("no fitting range" in str(nodes.reports[-1].warnings)) == (size > 2**63)
 
 
 def test_thresholds_off_the_near_ladder_are_told_from_those_on_it():
