@@ -53,6 +53,11 @@ class Diagnostics:
         from oacfl.core.reductions import differing_rows  # loads numba
 
         truth = truth[first : first + len(histograms)]
+        if histograms.shape != truth.shape:
+            raise ValueError(
+                f"what was detected has shape {histograms.shape}, but what was sent from row "
+                f"{first} on has shape {truth.shape}"
+            )
         if truth.ndim == 2:
             wrong = differing_rows(as_counts(histograms), np.ascontiguousarray(truth))
         else:

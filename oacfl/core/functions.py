@@ -12,10 +12,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.checks import real_number, unknown
-from oacfl.core.histograms import Histograms, as_counts
+from oacfl.core.histograms import Histograms, as_counts, check_alphabet
 
 Values = NDArray[np.float64]
 _EXPANDED = 1 << 20  # the most raw values that `from_values` lays out at once
+
+
+@dataclass(frozen=True)
+class _ShapeChecked:
+    """Unlike a closure, this leaves a `Function` fit to be compared and pickled."""
+
+    evaluate: Callable[[Histograms, Values], Values]
+
+    def __call__(self, histograms: Histograms, alphabet: Values) -> Values:
+        check_alphabet(histograms, alphabet)
+        return self.evaluate(histograms, alphabet)
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Function:
 
     Attributes:
         name: The key of this function's results.
-        evaluate: Maps checked histograms (M, Q) and an alphabet (Q,) to (M,).
+        evaluate: Maps histograms (M, Q) and an alphabet (Q,) to (M,). It checks only their shapes.
         kind: The built-in function that this is, or "custom".
         parameter: The built-in's parameter, if one was given.
     """
@@ -43,6 +54,9 @@ class Function:
     evaluate: Callable[[Histograms, Values], Values] = field(repr=False)
     kind: str = "custom"
     parameter: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "evaluate", _ShapeChecked(self.evaluate))
 
     def __call__(self, histograms: ArrayLike, alphabet: ArrayLike) -> Values:
         counts, values = np.asarray(histograms), np.array(alphabet, np.float64)

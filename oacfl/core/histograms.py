@@ -17,6 +17,16 @@ def as_counts(histograms: NDArray[Any]) -> Histograms:
     return np.ascontiguousarray(histograms, np.int32)
 
 
+def check_alphabet(histograms: NDArray[Any], alphabet: NDArray[Any]) -> None:
+    """Raise ValueError unless the shapes are (M, Q) and (Q,). The kernels check no bounds."""
+    rows, values = np.shape(histograms), np.shape(alphabet)
+    if len(rows) != 2 or rows[1:] != values or not rows[1]:
+        raise ValueError(
+            "histograms (M, Q) must have one column for each entry of the alphabet (Q,); "
+            f"got shapes {rows} and {values}"
+        )
+
+
 def count_histograms(nodes: int, levels: int) -> int:
     """C(K + Q - 1, Q - 1).
 

@@ -129,6 +129,12 @@ class Scheme(ABC):
         if self.yields == "histogram":
             return function.evaluate(detected, alphabet)
         self.check(function)
+        if np.ndim(detected) != 1 or np.shape(alphabet) != (self.levels,):
+            raise ValueError(
+                f"the scheme {self.name} needs one {self.yields} for each symbol, shape (M,), and "
+                f"an alphabet of its {self.levels} levels; got shapes {np.shape(detected)} and "
+                f"{np.shape(alphabet)}"
+            )
         if self.yields == "sign":
             if not alphabet[0] < 0 < alphabet[-1]:
                 raise ValueError(f"the scheme {self.name} needs values on both sides of zero")

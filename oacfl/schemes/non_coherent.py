@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, Values
+from oacfl.core.histograms import check_alphabet
 from oacfl.schemes.base import LINEAR, Detected, Scheme, one_digit, sum_or_mean
 
 _MOST = 1 << 20  # a count at which any number of groups still adds up within int32
@@ -59,6 +60,7 @@ class NonCoherent(Scheme):
     ) -> Values:
         if function.kind not in LINEAR:
             return function.evaluate(detected, alphabet)
+        check_alphabet(detected, alphabet)
         # Measured from a pivot, the nodes on it add no variance. Updates crowd around zero.
         pivot = 0.0 if alphabet[0] < 0 < alphabet[-1] else (alphabet[0] + alphabet[-1]) / 2
         counts = np.asarray(senders)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -92,3 +94,18 @@ def test_own_functions_with_rows_of_different_sizes():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("rows", "values"),
+    [((5, 8), (3,)), ((5, 3), (8,)), ((8,), (8,)), ((5, 2, 4), (2, 4)), ((5, 0), (0,))],
+)
+def test_evaluate_refuses_an_alphabet_that_does_not_fit(rows, values):
+    own = [Function.from_values(np.median), Function.from_histogram(np.dot), Function("f", np.dot)]
+    for function in [*map(Function.named, [*FUNCTION_NAMES, "quantile:0.9"]), *own]:
+        with pytest.raises(ValueError, match="one column for each entry of the alphabet"):
+            function.evaluate(np.ones(rows, np.int32), np.ones(values))
+
+
+def test_a_built_in_function_equals_its_pickle():
+    assert pickle.loads(pickle.dumps(Function.named("mean"))) == Function.named("mean")

@@ -266,3 +266,21 @@ def test_the_example_errs_as_three_bpsk_sums_do(capsys):
     slip = 2 * stats.norm.sf((2 * 10**0.5) ** 0.5)  # of one count, at 5 dB
     assert_rate(float(line.split()[-1]) * 100_000, 100_000, 1 - (1 - slip) ** 3)
     assert len(path.read_text().splitlines()) <= 60
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_evaluate_refuses_shapes_that_do_not_fit(name):
+    scheme = as_scheme(name, SEVEN)
+    function, levels = Function.named("majority" if name == "obda" else "mean"), scheme.levels
+    detected = np.ones((4, levels) if scheme.yields == "histogram" else 4, np.int32)
+    short, right, long = (np.linspace(-1, 1, levels + more) for more in (-1, 0, 1))
+    for pair in (detected, short), (detected, long), (detected, right[None]), (detected[0], right):
+        with pytest.raises(ValueError, match=r"alphabet.*got shapes"):
+            scheme.evaluate(function, *pair, 3)
+
+
+def test_the_audit_refuses_histograms_that_were_not_sent():
+    detected, (block,) = hear("generic", constant([1, 2], 10), SimulatedChannel(np.inf))
+    for first, rows in (1, detected), (0, np.hstack([detected, detected])):
+        with pytest.raises(ValueError, match="what was detected has shape"):
+            block.audit(first, rows, [Function.named("mean")], np.arange(7.0))
