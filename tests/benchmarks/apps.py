@@ -40,33 +40,46 @@ class Task:
         ends = (np.cumsum(sizes) / sizes.sum() * len(X)).astype(int)
         self.shares, self.accuracy = np.split(rng.permutation(len(X)), ends[:-1]), {}
 
-    def train(self, model, client, number):
-        model, head = {name: array.copy() for name, array in model.items()}, client % self.heads
-        first, bias, second, offset = (model[n] for n in ("W", "b", f"V{head}", f"c{head}"))
+    def batches(self, client, number, steps):
         rows = np.random.default_rng([self.seed, client, number]).permutation(self.shares[client])
-        steps = len(rows) // 64 if self.zipf else 30
-        for batch in rows[: 64 * steps].reshape(-1, 64):
-            inputs = X[batch]
-            hidden = np.maximum(inputs @ first + bias, 0)
-            scores = hidden @ second + offset
-            error = np.exp(scores - scores.max(1, keepdims=True))
-            error /= error.sum(1, keepdims=True)
-            error[np.arange(64), (DATA.train_y[batch] + head) % 10] -= 1
-            error *= np.float32(0.1 / 64)
-            back = error @ second.T * (hidden > 0)
-            second -= hidden.T @ error
-            offset -= error.sum(0)
-            first -= inputs.T @ back
-            bias -= back.sum(0)
-        return model, len(rows)
+        return rows[: 64 * steps].reshape(-1, 64)
+
+    def train(self, model, client, number):
+        model = {name: array.copy() for name, array in model.items()}
+        count = len(self.shares[client])
+        for batch in self.batches(client, number, count // 64 if self.zipf else 30):
+            for name, step in gradient(model, batch, client % self.heads, rate=0.1).items():
+                model[name] -= step
+        return model, count
+
+    def score(self, model):
+        hidden = np.maximum(TEST @ model["W"] + model["b"], 0)
+        guesses = [
+            (hidden @ model[f"V{h}"] + model[f"c{h}"]).argmax(1) - h for h in range(self.heads)
+        ]
+        return 100 * np.mean(np.mod(guesses, 10) == DATA.test_y)
 
     def test(self, number, model):
         if number in SHOWN:
-            hidden = np.maximum(TEST @ model["W"] + model["b"], 0)
-            guesses = [
-                (hidden @ model[f"V{h}"] + model[f"c{h}"]).argmax(1) - h for h in range(self.heads)
-            ]
-            self.accuracy[number] = 100 * np.mean(np.mod(guesses, 10) == DATA.test_y)
+            self.accuracy[number] = self.score(model)
+
+
+def gradient(model, batch, head=0, rate=1.0):
+    """By name, `rate` times the gradient of the batch's mean cross-entropy."""
+    inputs, second = X[batch], model[f"V{head}"]
+    hidden = np.maximum(inputs @ model["W"] + model["b"], 0)
+    scores = hidden @ second + model[f"c{head}"]
+    error = np.exp(scores - scores.max(1, keepdims=True))
+    error /= error.sum(1, keepdims=True)
+    error[np.arange(64), (DATA.train_y[batch] + head) % 10] -= 1
+    error *= np.float32(rate / 64)
+    back = error @ second.T * (hidden > 0)
+    return {
+        "W": inputs.T @ back,
+        "b": back.sum(0),
+        f"V{head}": hidden.T @ error,
+        f"c{head}": error.sum(0),
+    }
 
 
 def pack(model):
