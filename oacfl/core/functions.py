@@ -13,10 +13,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.checks import real_number, unknown
-from oacfl.core.histograms import Histograms, as_counts
+from oacfl.core.histograms import Histograms, as_counts, check_alphabet
 
 Values = NDArray[np.float64]
 _EXPANDED = 1 << 20  # the most raw values that `from_values` lays out at once
+
+
+@dataclass(frozen=True)
+class _ShapeChecked:
+    """Unlike a closure, this leaves a `Function` fit to be compared and pickled."""
+
+    evaluate: Callable[[Histograms, Values], Values]
+
+    def __call__(self, histograms: Histograms, alphabet: Values) -> Values:
+        check_alphabet(histograms, alphabet)
+        return self.evaluate(histograms, alphabet)
 
 
 @dataclass(frozen=True)
@@ -35,7 +46,7 @@ class Function:
 
     Attributes:
         name: The key of this function's results.
-        evaluate: Maps checked histograms (M, Q) and an alphabet (Q,) to (M,).
+        evaluate: Maps histograms (M, Q) and an alphabet (Q,) to (M,). It checks only their shapes.
         kind: The built-in function that this is, or "custom".
         parameter: The built-in's parameter, if one was given.
         reduce: Maps ascending columns of values (K, M) to (M,), if the function was given so.
@@ -46,6 +57,9 @@ class Function:
     kind: str = "custom"
     parameter: float | None = None
     reduce: Callable[[Values], ArrayLike] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "evaluate", _ShapeChecked(self.evaluate))
 
     def __call__(self, histograms: ArrayLike, alphabet: ArrayLike) -> Values:
         counts, values = np.asarray(histograms), np.array(alphabet, np.float64)
