@@ -49,6 +49,7 @@ def with_keywords(group: type[Options]) -> Callable[[F], F]:
                 annotation=field.annotation,
             )
             for name, field in group.model_fields.items()
+            if name not in signature.parameters
         ]
         own = list(signature.parameters.values())[:-1]
         function.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]

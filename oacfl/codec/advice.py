@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-
 from oacfl.codec import arrays, exact
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.census import Census
@@ -39,23 +37,22 @@ def check_references(planner: Planner, plan: Plan, census: Census, model: Arrays
     raise ValueError(f"{doubt}, and the {subject} depends on which they are. {_SAY}")
 
 
-def on_arrays(planner: Planner, census: Census, summed: Collection[str]) -> list[str]:
-    """`summed` are the compressed arrays whose updates some node adds to a sum of its own."""
+def on_arrays(planner: Planner, census: Census) -> list[str]:
     settings, state, found = planner.settings, planner.state, []
     if settings.wired:
         return []
     moving = {spec.name: spec for spec in census.moving(settings.aggregator, monitored=False)}
-    companions = moving.keys() & state.companions
-    if sums := {name for name in companions if planner.basis_of(moving[name])}.union(summed):
+    sums = moving.keys() & state.running_sums
+    if sketched := {name for name in sums if planner.basis_of(moving[name])}:
         found.append(
-            f"compression delays and drops part of each update: {name_arrays(sums)} seem to carry "
-            "running sums, such as control variates or moments, which do not recover from that. "
-            "Drop compression"
+            f"compression delays and drops part of each update: running sums, such as control "
+            f"variates or moments, do not recover from that, and there seem to be some in "
+            f"{name_arrays(sketched)}. Drop compression"
         )
     if uneven := moving.keys() & census.having(Trait.UNEVEN):
         # An optimiser divides one moment by the other, so neither may be noise.
         named = {name for name in census.exact if exact.matches(name, settings.exact)}
-        wanted = uneven | named | (companions if uneven & companions else set())
+        wanted = uneven | named | (sums if uneven & sums else set())
         found.append(
             f"one range cannot serve every entry: in {name_arrays(uneven)}, many are far smaller "
             "than a step of the quantiser, and arrive as noise or as zero. Give OverTheAir "

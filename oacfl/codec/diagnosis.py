@@ -12,7 +12,7 @@ from oacfl.channel.ledger import name_clients
 from oacfl.codec.decoder import DecodedStream, noise_energy
 from oacfl.codec.plan import Plan
 from oacfl.codec.rules import Rule, rule_for
-from oacfl.codec.votes import LARGEST, Tally
+from oacfl.codec.votes import LARGEST, SMALLEST, Tally
 from oacfl.core.functions import Function
 from oacfl.schemes import Scheme
 
@@ -32,6 +32,7 @@ class Findings:
         unsettled: The arrays for which no fitting range was found.
         clipped: The arrays in which some node's update is far beyond the range.
         blurred: The arrays whose vote was too noisy to show a single node.
+        vanishing: The arrays whose updates are all below the smallest range.
         unvoted: The indices of the nodes that count in the aggregate, but whose vote was not heard.
         noise: By stream, the expected energy of its decoding errors.
     """
@@ -39,6 +40,7 @@ class Findings:
     unsettled: set[str] = field(default_factory=set)
     clipped: set[str] = field(default_factory=set)
     blurred: set[str] = field(default_factory=set)
+    vanishing: set[str] = field(default_factory=set)
     unvoted: set[int] = field(default_factory=set)
     noise: dict[str, float] = field(default_factory=dict)
 
@@ -48,6 +50,8 @@ class Findings:
         stream = decoded.stream
         if not is_fit or (stream.limit >= LARGEST and tally.largest == math.inf):
             self.unsettled.add(stream.array)
+        if stream.limit <= SMALLEST and tally.largest is not None and tally.largest < SMALLEST / 8:
+            self.vanishing.add(stream.array)
         # The thresholds of a few entries scatter widely even among like nodes.
         if (tally.largest or 0) > _CLIPPED * stream.limit * (1 + 4 / math.sqrt(stream.size)):
             self.clipped.add(stream.array)
@@ -75,6 +79,11 @@ class Findings:
             found.append(
                 f"noise hides single clients in the range vote: in {name_arrays(self.blurred)}, "
                 f"one whose update is far larger than the rest would be clipped. {less_noise}"
+            )
+        if self.vanishing:
+            found.append(
+                f"updates are too small for any range: those of {name_arrays(self.vanishing)} are "
+                f"far below {SMALLEST:.0e}, and are lost. If they matter, name them in exact"
             )
         if self.unvoted:
             found.append(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +23,7 @@ from oacfl.codec.traits import Trait
 from oacfl.core import quantiser
 from oacfl.core.quantiser import Symbols
 
-_STALE = float(os.environ.get("STALE", 1))
-_FADE = float(os.environ.get("FADE", 0.5))
+_FADE = float(os.environ.get("FADE", 0.9))
 # With so few levels, a sketch loses more to rounding than to clipping, which only delays it.
 _COARSE_SKETCH = 0.3
 
@@ -38,14 +37,14 @@ class Node:
         examples: Its example count, if it has one.
         place: Its number and the number of nodes in the federation, if it knows them.
         partition: Its partition id, if it has one.
-        kept: The arrays that it keeps for itself, each before and after this round's training.
+        kept: By size, a `sample` of how training changed each array that it keeps for itself.
     """
 
     identity: int
     examples: float | None = None
     place: tuple[int, int] | None = None
     partition: int | None = None
-    kept: Sequence[tuple[NDArray[Any], NDArray[Any]]] = ()
+    kept: Mapping[int, Sequence[NDArray[Any]]] = field(default_factory=dict)
 
 
 class _Slot(NamedTuple):
@@ -83,10 +82,11 @@ def encode(
         found[name] = signs | Trait.DOUBTFUL * doubtful
         if peak:
             uneven = traits.is_uneven(values, sent.get(name), peak, not signs, writer.levels)
-            summed = name in plan.bases and traits.is_summed(update, node.kept)
+            summed = spec.size in node.kept and traits.is_summed(update, node.kept[spec.size])
             found[name] |= Trait.CHANGED | Trait.UNEVEN * uneven | Trait.SUMMED * summed
         if is_planned and peak:
             writer.write(spec, update, peak, reference if signs else None)
+            found[name] |= Trait.BEYOND * (name in writer.beyond)
         elif is_planned:  # its residual waits, so that an array that nobody changed stays so
             writer.write_zeros(name)
     changed = [spec for spec in layout if found[spec.name] & Trait.CHANGED]
@@ -102,6 +102,8 @@ class _Writer:
         self._plan, self._residuals = plan, residuals
         self.levels, self._weight = used_levels(plan.levels), plan.weight(node.examples)
         self._feedback = plan.error_feedback is not False and not plan.rule.keep_signs
+        #: The whole arrays whose threshold lies above their ladder.
+        self.beyond: set[str] = set()
         self._slots: dict[str, list[_Slot]] = defaultdict(list)
         vote, entry = 0, plan.votes
         for stream, ladder in zip(plan.streams, plan.ladders, strict=True):
@@ -144,13 +146,14 @@ class _Writer:
         # the range, so a range that covered the whole residual would never shrink again.
         threshold = self._threshold(stream, update, peak) if owed is None or share < 1 else 0.0
         if owed is not None:
-            if missed:  # the model may have settled meanwhile, and must not be shaken again
-                owed = feedback.bounded(
-                    owed, max(_STALE * votes.rms(update), limit / (self.levels - 1))
-                )
+            total = due = np.add(update, owed, dtype=update.dtype)
+            # The model may have settled while the node sat out. So a stale residual goes in
+            # instalments, none larger than the update or than the rounding of a fresh one.
+            most = max(votes.rms(update), limit / (self.levels - 1)) if missed else 0.0
+            if missed and (instalment := feedback.bounded(owed, most)) is not owed:
+                due, serial = update + instalment, serial - 1  # the rest stays stale
             # The residual of an entry that was left alone waits, if there is a level for zero.
-            total = np.add(update, owed, dtype=update.dtype)
-            np.multiply(total, self.levels == 2 or update != 0, out=update)
+            np.multiply(due, self.levels == 2 or update != 0, out=update)
             if room is not None:
                 np.maximum(update, np.negative(room.ravel(), dtype=update.dtype), out=update)
             threshold = max(threshold, share * self._threshold(stream, update))
@@ -207,7 +210,10 @@ class _Writer:
 
     def _write(self, slot: _Slot, values: NDArray[Any], threshold: float) -> Symbols | None:
         (stream, ladder, vote, entry), plan, rule = slot, self._plan, self._plan.rule
-        ballot = ladder.vote(threshold * (self._weight if rule.covers_all else 1))
+        threshold *= self._weight if rule.covers_all else 1
+        if threshold > ladder.high and not stream.part:
+            self.beyond.add(stream.array)
+        ballot = ladder.vote(threshold)
         top = plan.levels - 1 if plan.vote_levels == 2 else 1
         self.symbols[vote : vote + ladder.length] = ballot * top
         if not stream.send:

@@ -13,11 +13,13 @@ import numpy as np
 from oacfl.channel.uplink import Uplink
 from oacfl.codec import arrays, exact, ranges, votes
 from oacfl.codec.arrays import Arrays
+from oacfl.codec.census import Census
 from oacfl.codec.compression import Basis, Compression, Parts
-from oacfl.codec.layout import ArraySpec, Layout, Returns, layout_of_model
+from oacfl.codec.layout import ArraySpec, Layout, Returns, companions, layout_of_model
 from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.rules import rule_for, used_levels
 from oacfl.codec.state import WARM_UP, CodecState
+from oacfl.codec.traits import Trait
 from oacfl.core.functions import Function
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Scheme
@@ -35,6 +37,8 @@ class Settings:
         error_feedback: None turns it on for whole arrays under a linear function.
         exact: The names and patterns of the arrays that are uploaded unrounded.
         replaces_model: The aggregate is known to become the next model.
+        may_screen: Bursts are screened if the arrays carry running sums, as feedback cannot take
+            back a decoding error.
         wired: Every array is uploaded, at no cost in airtime.
     """
 
@@ -50,6 +54,7 @@ class Settings:
     returns: Returns | None = None
     exact: tuple[str, ...] = ()
     replaces_model: bool = False
+    may_screen: bool = False
     wired: bool = False
 
 
@@ -138,6 +143,18 @@ class Planner:
             uploads=tuple(uploads),
         )
         return self._with_streams(plan, pending, send=True)
+
+    def note_running_sums(self, census: Census, model: Arrays) -> None:
+        """An optimiser's state is known by the zeros that it starts from, so that is remembered."""
+        state, is_same = self.state, self.model == self.state.model
+        known = state.running_sums if is_same else companions(census.layout, model)
+        state.running_sums = tuple(sorted(census.having(Trait.SUMMED, share=0).union(known)))
+
+    def receiver_for(self, plan: Plan) -> Receiver:
+        settings, sums = self.settings, set(self.state.running_sums)
+        is_summed = plan.error_feedback is not False and any(s.array in sums for s in plan.streams)
+        screen = {"screen": True} if settings.may_screen and is_summed else {}
+        return settings.receiver.model_copy(update=screen)
 
     def is_new(self, spec: ArraySpec) -> bool:
         """Whether an array is neither a trained copy of a sent one, nor an update of it."""

@@ -21,7 +21,7 @@ from oacfl.codec.assembly import Aggregate, assemble
 from oacfl.codec.census import Answer, Census, example_counts
 from oacfl.codec.decoder import DecodedStream, Decoder, DecodeResult
 from oacfl.codec.diagnosis import Findings
-from oacfl.codec.layout import Layout, agree_layout, companions, oversized
+from oacfl.codec.layout import Layout, agree_layout, oversized
 from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.planner import Planner, Settings
 from oacfl.codec.report import RoundReport
@@ -98,7 +98,7 @@ class Round:
             answers: To `plan`, from every node that was asked.
             sent: The arrays that each of them was sent.
         """
-        report, planner, summed = self.report, self._planner, set[str]()
+        report, planner = self.report, self._planner
         model = next(iter(sent.values()))
         while True:
             report.exchanges += 1
@@ -108,7 +108,7 @@ class Round:
             if present and report.exchanges == 1:
                 census = self._census(layout, present)
                 report.warnings += advice.check_references(planner, self.plan, census, model)
-                summed = census.having(Trait.SUMMED, share=0)
+                planner.note_running_sums(census, model)
             if present and self._is_worth_airing(present, layout):
                 present = self._listen(present, layout)
             if not present:
@@ -124,11 +124,9 @@ class Round:
         if uploads:
             self._leave_out(present, dict.fromkeys(present, "its arrays changed in each exchange"))
             return None
-        if planner.model != self.state.model:
-            self.state.companions = companions(layout, model)
         self._findings.unsettled |= {stream.array for stream in pending}
         report.exact = list(census.exact)
-        report.warnings += advice.on_arrays(planner, census, summed)
+        report.warnings += advice.on_arrays(planner, census)
         report.nodes, report.parameters = len(present), sum(spec.size for spec in layout)
         function, ledger = self.settings.aggregator, report.ledger
         report.warnings += ledger.unequal_warning(
@@ -265,7 +263,7 @@ class Round:
         )
         payloads = [answer.payload for answer in present.values()]
         try:
-            blocks = settings.receiver.listen(
+            blocks = self._planner.receiver_for(plan).listen(
                 settings.uplink,
                 self._transmission(nodes),
                 payloads,
@@ -327,6 +325,10 @@ class Round:
                 plan.streams, plan.ladders, result.ballots, strict=True
             )
             if stream.name in needed
+        }
+        beyond = census.having(Trait.BEYOND, share=0)
+        tallies |= {
+            s: replace(t, largest=math.inf) for s, t in tallies.items() if s.array in beyond
         }
         for stream, tally in () if rule.covers_all else tallies.items():
             if tally.median and tally.median < math.inf and census.is_backed(stream.array):

@@ -14,6 +14,7 @@ from oacfl.codec import arrays
 # An array is uneven if this share of its entries is so many times smaller than its largest change,
 # at 7 levels. Signed values pass through zero, so among them small ones are normal.
 _UNEVEN_SHARE, _UNSIGNED_GAP, _SIGNED_GAP = 0.2, 30, 1000
+_FEWEST = 4  # entries; fewer are in proportion by chance
 _PROPORTIONAL = 0.9999  # the cosine between a running sum's change and the update
 
 
@@ -26,10 +27,12 @@ class Trait(IntEnum):
     POSITIVE = 4
     #: Many of its entries are far smaller than a step of the range that the largest need.
     UNEVEN = 8
-    #: The node has added the update to a sum that it keeps.
+    #: The node has added the update to a running sum that it keeps.
     SUMMED = 16
     #: The node cannot tell whether it returned a model or an update, and the result depends on it.
     DOUBTFUL = 32
+    #: Its threshold lies above the ladder. Noise can hide that in the vote itself.
+    BEYOND = 64
 
 
 def signs(values: NDArray[Any]) -> int:
@@ -54,13 +57,9 @@ def is_uneven(
     return bool(swamped > _UNEVEN_SHARE * np.count_nonzero(sizes))
 
 
-def is_summed(update: NDArray[Any], kept: Iterable[tuple[NDArray[Any], NDArray[Any]]]) -> bool:
-    """Whether a `kept` array, given before and after training, has moved in proportion."""
-    own = arrays.sample(update)
-    for before, after in kept:
-        if before.size == after.size == update.size:
-            with np.errstate(all="ignore"):
-                change = arrays.sample(after) - arrays.sample(before)
-                if abs(change @ own) > _PROPORTIONAL * np.sqrt((change @ change) * (own @ own)):
-                    return True
-    return False
+def is_summed(update: NDArray[Any], changes: Iterable[NDArray[Any]]) -> bool:
+    """Whether one of these changes of the node's own arrays, each a `sample`, is in proportion."""
+    if np.count_nonzero(own := arrays.sample(update)) < _FEWEST:
+        return False
+    with np.errstate(all="ignore"):
+        return any((c @ own) ** 2 > _PROPORTIONAL**2 * (c @ c) * (own @ own) for c in changes)

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, MutableMapping
+from contextlib import suppress
 from typing import Any
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 from numpy.typing import NDArray
 
+from oacfl.codec.arrays import difference, is_real, sample
 from oacfl.codec.feedback import Residual, Residuals
 from oacfl.flower.storage import store, view
-from oacfl.flower.wire import records_of
+from oacfl.flower.wire import read_arrays, records_of
 
 _OURS = "oacfl."
+#: By record, name and size.
+Samples = dict[tuple[str, str, int], NDArray[Any]]
 
 
 class ClientState:
@@ -49,14 +54,23 @@ class ClientState:
         return Residuals(before, self.residuals, _StoredArrays(self._state, self._round + "errors"))
 
 
-def apps_arrays(state: RecordDict) -> dict[tuple[str, str], Array]:
-    """The arrays that the app itself keeps, by record and name, as they are now."""
-    return {
-        (key, name): Array(array.dtype, tuple(array.shape), array.stype, array.data)
-        for key, record in records_of(state, ArrayRecord).items()
-        if not key.startswith(_OURS)
-        for name, array in record.items()
-    }
+def sample_apps_arrays(state: RecordDict) -> Samples:
+    """A sample of each array that the app itself keeps."""
+    samples = {}
+    for key, record in records_of(state, ArrayRecord).items():
+        for name, array in () if key.startswith(_OURS) else record.items():
+            with suppress(ValueError):  # an app may keep any bytes there
+                for values in read_arrays({name: array}).values():
+                    if is_real(values.dtype):
+                        samples[key, name, values.size] = sample(values)
+    return samples
+
+
+def changes_by_size(before: Samples, after: Samples) -> dict[int, list[NDArray[Any]]]:
+    changes = defaultdict(list)
+    for key in before.keys() & after.keys():
+        changes[key[2]].append(difference(after[key], before[key]))
+    return dict(changes)
 
 
 class _StoredArrays(MutableMapping[str, Any]):

@@ -6,21 +6,18 @@ Flower imports this in a new process for every message, so it needs NumPy and no
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
-from numpy.typing import NDArray
+from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
 
 from oacfl.channel.uplink import load_sender
-from oacfl.codec.arrays import Arrays, is_real
+from oacfl.codec.arrays import Arrays
 from oacfl.codec.encoder import Node, encode
 from oacfl.flower import wire
-from oacfl.flower.client_state import ClientState, apps_arrays
-from oacfl.flower.storage import view
+from oacfl.flower.client_state import ClientState, changes_by_size, sample_apps_arrays
 from oacfl.flower.wire import Request
 
 #: Flower's error code for a mod that cannot do its work.
@@ -60,14 +57,14 @@ def over_the_air_mod(
             request = Request.from_config(configs[key])
             # The user's code may consume or overwrite the message, so hold on to the arrays.
             _, sent = wire.sent_arrays(message.content, request.record_key)
-        state, kept = ClientState(context.state, request.owner), []
+        state, kept = ClientState(context.state, request.owner), {}
         content = None if request.train else state.recall(request.plan.serial)
         if content is None:
             state.begin_round(request.neighbours)
             message.content[key] = ConfigRecord(
                 {k: v for k, v in configs[key].items() if k not in wire.SETTINGS}
             )
-            before = apps_arrays(context.state) if request.plan.bases else {}
+            before = sample_apps_arrays(context.state)
             reply = _train(message, context, call_next)
             if _SECURE_AGGREGATION in configs and reply.has_content():
                 # An error would end the protocol without reaching the strategy, which refuses it.
@@ -75,7 +72,7 @@ def over_the_air_mod(
                 return reply
             if reply.has_error() or _has_nothing_to_send(reply.content):
                 return reply
-            kept = _changes(before, apps_arrays(context.state)) if before else []
+            kept = changes_by_size(before, sample_apps_arrays(context.state))
             state.remember(request.plan.serial, content := reply.content)
         with _refusing():
             node = replace(_node(request, content, context), kept=kept)
@@ -107,19 +104,6 @@ def _has_nothing_to_send(content: RecordDict) -> bool:
     """Whether the reply holds no arrays, or a legacy client's status says that it failed."""
     failed = _FIT_STATUS in content and content.config_records[_FIT_STATUS]["code"]
     return bool(failed or not wire.records_of(content, ArrayRecord))
-
-
-def _changes(
-    before: Mapping[Any, Array], after: Mapping[Any, Array]
-) -> list[tuple[NDArray[Any], NDArray[Any]]]:
-    """Those of the app's own arrays that training has changed, each before and after."""
-    pairs = []
-    for key in before.keys() & after.keys():
-        with suppress(TypeError, ValueError, EOFError):  # an app may keep any bytes there
-            old, new = view(before[key]), view(after[key])
-            if before[key].data is not after[key].data and is_real(np.result_type(old, new)):
-                pairs.append((old, new))
-    return pairs
 
 
 def _transmit(

@@ -34,6 +34,7 @@ from oacfl.flower.rounds import Outcome, check_model
 from oacfl.options import with_keywords
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Scheme, as_scheme, check_uplink
+from oacfl.schemes.registry import is_generic
 
 _log = logging.getLogger("flwr")
 _SHARED_AGGREGATE = (
@@ -63,6 +64,7 @@ class AirServer:
         returns: Returns | None = None,
         exact: str | Iterable[str | int] = (),
         timeout: float | None = None,
+        screen: bool | None = None,
         **receiver: Any,
     ) -> None:
         if not isinstance(strategy, Strategy | LegacyStrategy):
@@ -104,7 +106,8 @@ class AirServer:
             reports=[],
             evaluations={},
             attendance=Attendance(),
-            _receiver=Receiver(**receiver),
+            _receiver=Receiver(screen=False if screen is None else screen, **receiver),
+            _may_screen=screen is None,
             _latest=(0, -1),
             _is_private=support.privacy_wrapper(strategy) is not None,
             _warned=Counter(),
@@ -136,6 +139,7 @@ class AirServer:
     evaluations: dict[int, dict[str, float]]
     attendance: Attendance
     _receiver: Receiver
+    _may_screen: bool
     _latest: tuple[int, int]  # the round and the attempt of the latest exchange
     _is_private: bool
     _warned: Counter[str]
@@ -187,6 +191,7 @@ class AirServer:
             self.seed,
             returns=self.returns,
             exact=as_patterns(self.exact),
+            may_screen=self._may_screen and is_generic(scheme),
             wired=observers.is_wired(),
         )
         if not self._is_private:

@@ -41,7 +41,7 @@ class _Unless:
 
 
 def _unless(other: Other) -> Callable[[Method], Method]:
-    return lambda method: cast(Method, _Unless(other, method))
+    return cast("Callable[[Method], Method]", functools.partial(_Unless, other))
 
 
 class OverTheAir(AirServer, Strategy):
@@ -71,6 +71,8 @@ class OverTheAir(AirServer, Strategy):
             client uploads them, and that counts as airtime.
         timeout: In seconds, for a round's further exchanges in a loop whose own timeout this
             object cannot see.
+        screen: Whether to repeat doubtful bursts. By default that is done where the clients seem
+            to keep running sums, in which decoding errors would pile up.
         receiver: The further keywords say how the server listens; see `ReceiverOptions`.
 
     Attributes:
