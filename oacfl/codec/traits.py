@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from oacfl.codec import arrays
 
 # An array is uneven if this share of its entries is so many times smaller than its largest change,
-# at 7 levels. Signed values pass through zero, so among them small ones are normal.
-_UNEVEN_SHARE, _UNSIGNED_GAP, _SIGNED_GAP = 0.2, 30, 1000
+# at 7 levels. Signed values pass through zero, so among them small ones are normal. The first
+# step of a weight matrix that starts from zeros spans a factor of 3,000 on skewed data.
+_UNEVEN_SHARE, _UNSIGNED_GAP, _VECTOR_GAP, _MATRIX_GAP = 0.2, 30, 1000, 10_000
 _FEWEST = 4  # entries; fewer are in proportion by chance
 _PROPORTIONAL = 0.9999  # the cosine between a running sum's change and the update
 
@@ -52,8 +53,8 @@ def is_uneven(
     sizes = abs(arrays.sample(values))
     if sent is not None and sent.shape == values.shape:
         sizes = np.maximum(sizes, abs(arrays.sample(sent)))
-    gap = (_SIGNED_GAP if signed else _UNSIGNED_GAP) * max((levels - 1) / 6, 1)
-    swamped = np.count_nonzero((sizes > 0) & (sizes < peak / gap))
+    gap = _UNSIGNED_GAP if not signed else _VECTOR_GAP if values.ndim < 2 else _MATRIX_GAP
+    swamped = np.count_nonzero((sizes > 0) & (sizes < peak / gap / max((levels - 1) / 6, 1)))
     return bool(swamped > _UNEVEN_SHARE * np.count_nonzero(sizes))
 
 
