@@ -3,6 +3,7 @@
 import gc
 import shlex
 import sys
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -45,7 +46,7 @@ def _run_app(settings: RunConfig) -> None:
 
     run = run_app(settings, RunProgress())
     if run.summary:
-        _print_results(run.summary, run.folder)
+        _print_results(run.summary, run.folder, run.verdict.lines() if run.verdict else ())
         return
     print(f"\nreport    {run.folder / REPORT}")
     if not run.succeeded:
@@ -76,7 +77,7 @@ def _train(settings: RunConfig, stated: set[str]) -> None:
     _print_results(summary, progress.folder)
 
 
-def _print_results(summary: "Summary", folder: Path) -> None:
+def _print_results(summary: "Summary", folder: Path, verdict: Sequence[str] = ()) -> None:
     """End with status 1 if no round trained."""
     from oacfl.experiment.describe import describe_channel, link_lines, round_remarks
     from oacfl.experiment.folder import REPORT
@@ -94,6 +95,8 @@ def _print_results(summary: "Summary", folder: Path) -> None:
     for label, text in link_lines(summary).items():
         print(f"{label:9} {text}")
     print(f"channel   {describe_channel(summary.config, summary.air, summary.in_cell)}")
+    for number, line in enumerate(verdict):
+        print(f"{'' if number else 'wired':9} {line}")
     print(f"report    {folder / REPORT}")
     if not any(record.clients for record in summary.history):
         raise typer.Exit(1)

@@ -1,14 +1,16 @@
 """`oacfl run --app`: run the Flower app in a folder, in this process."""
 
+import re
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import chdir, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from importlib import import_module
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from flwr.app import Context, Message
@@ -19,19 +21,32 @@ import oacfl
 from oacfl.core.checks import unknown
 from oacfl.experiment import markup
 from oacfl.experiment.config import DEFAULT_CLIENTS, RunConfig
-from oacfl.experiment.folder import CONFIG, REPORT, Summary, claim_folder
+from oacfl.experiment.folder import (
+    CONFIG,
+    MODEL,
+    REPORT,
+    WIRED,
+    Summary,
+    claim_folder,
+    write_rounds,
+)
 from oacfl.experiment.history import partition_of
 from oacfl.experiment.model_file import MODEL_KEY, keep_models
+from oacfl.experiment.report import write_report
+from oacfl.experiment.rerun import Workspace, fresh_start
 from oacfl.experiment.strategy_report import RESULTS, save_results, summarise
 from oacfl.experiment.watcher import Watcher
+from oacfl.experiment.wired_check import Recording, Verdict, compare
 from oacfl.files import read_toml, write_atomically
 from oacfl.flower.internals import flatten_config, parse_overrides
 from oacfl.flower.local import run_local
-from oacfl.flower.observers import observe_rounds
+from oacfl.flower.observers import by_wire, observe_arrays, observe_rounds
 from oacfl.flower.report import RoundReport
 from oacfl.flower.strategy import OverTheAir
 
-_OUR_OPTIONS = {"app", "run_config", "clients", "out", "resume"}
+Settings = dict[str, Any]
+_OUR_OPTIONS = {"app", "run_config", "clients", "out", "resume", "with_wired"}
+_NOT_OF_THE_AIR = ("app", "clients", "strategy")
 _FLOWERS_NAMES = {"rounds": "num-server-rounds"}
 _NO_AIR = (
     "nothing went over the air, because no round of the app was aggregated by OverTheAir. Wrap its "
@@ -51,11 +66,21 @@ class AppRun:
         folder: Where the report is.
         summary: None if no round went over the air.
         succeeded: False if no round trained or, in an app that does not train, no client answered.
+        verdict: How the run compares with a wired one, if that was asked for.
     """
 
     folder: Path
     summary: Summary | None
     succeeded: bool
+    verdict: Verdict | None = None
+
+
+@dataclass(frozen=True)
+class _App:
+    folder: Path
+    references: tuple[object, object]  # of the ServerApp and the ClientApp
+    settings: Settings
+    names_model: bool  # whether the user named the model's file for this run
 
 
 class _CountingClient(ClientApp):
@@ -92,64 +117,122 @@ def run_app(config: RunConfig, watcher: Watcher | None = None) -> AppRun:
         ) from None
     defaults = flatten_config(table.get("config"))
     overrides = _overrides(defaults, config)
-    sys.path.insert(0, str(folder))
-    try:
-        server, client = _load(references[0], ServerApp), _load(references[1], ClientApp)
-        with claim_folder(config) as place:
-            try:
-                return _run(
-                    config, server, client, defaults, overrides, place, watcher or Watcher()
-                )
-            finally:
-                if config.out is None:
-                    with suppress(OSError):  # an app that was refused leaves no empty folder
-                        place.rmdir()
-                        place.parent.rmdir()
-    finally:
-        sys.path.remove(str(folder))
+    app = _App(folder, references, defaults | overrides, MODEL_KEY in overrides)
+    with claim_folder(config) as place:
+        try:
+            return _run(config, app, place, watcher or Watcher())
+        finally:
+            if config.out is None:
+                with suppress(OSError):  # an app that was refused leaves no empty folder
+                    place.rmdir()
+                    place.parent.rmdir()
 
 
-def _run(
-    config: RunConfig,
-    server: ServerApp,
-    client: ClientApp,
-    defaults: dict[str, Any],
-    overrides: dict[str, Any],
-    folder: Path,
-    watcher: Watcher,
-) -> AppRun:
-    run_config, counting = defaults | overrides, _CountingClient(client)
-    rounds: list[tuple[OverTheAir, RoundReport]] = []
+def _run(config: RunConfig, app: _App, folder: Path, watcher: Watcher) -> AppRun:
+    work, air = folder if config.out else Path.cwd(), Recording()
+    with TemporaryDirectory() if config.with_wired else nullcontext() as scratch:
+        copy = Workspace(Path(scratch), work, app.folder, app.settings) if scratch else None
+        failure: BaseException | None = None
+        try:
+            with (
+                _loaded(config, app) as (server, client),
+                chdir(work),
+                nullcontext(app.settings)
+                if config.out
+                else keep_models(folder, app.settings, app.names_model, watcher.note) as settings,
+            ):
+                _play(config, server, client, settings, air)
+        except BaseException as cause:
+            if not air.rounds:
+                raise
+            failure = cause
+            ending = f"the app did not finish: {type(cause).__name__} came after this round"
+            air.rounds[-1][1].warnings.insert(0, ending)
+        place, summary = _save(config, app.settings, air.rounds, folder)
+        if failure:
+            watcher.note(f"the report of the rounds so far is {place / REPORT}")
+        verdict = None
+        if copy and summary and isinstance(failure, Exception | None):
+            watcher.note("running the app again, by wire")
+            wired = _run_by_wire(config, app, copy, place / WIRED)
+            verdict = compare(air, wired, app.settings)
+            other = _save_wired(summary, wired, place / WIRED)
+            write_report(place, summary, air.rounds[-1][1].samples, wired=other, verdict=verdict)
+    if failure:
+        for line in verdict.lines() if verdict else ():
+            watcher.note(line)
+        raise failure
+    if summary:
+        return AppRun(place, summary, any(record.clients for record in summary.history), verdict)
+    watcher.note(_NO_AIR)
+    return AppRun(place, None, client.answers.get("train", sum(client.answers.values())) > 0)
 
-    def observe(strategy: OverTheAir, report: RoundReport) -> None:
-        if rounds:  # only the last round's samples are drawn
-            owner, last = rounds[-1]
-            rounds[-1] = owner, replace(last, statistics={}, samples=last.samples[:0].copy())
-        rounds.append((strategy, report))
 
+def _run_by_wire(config: RunConfig, app: _App, copy: Workspace, folder: Path) -> Recording:
+    """The second run. Its failure is only recorded."""
+    wired, folder = Recording(), folder.resolve()
+    folder.mkdir()
+    settings = copy.settings | (
+        {MODEL_KEY: str(folder / MODEL)} if MODEL_KEY in app.settings else {}
+    )
+    copy.unlink_written()
     try:
         with (
-            chdir(folder if config.out else Path.cwd()),
-            nullcontext(run_config)
-            if config.out
-            else keep_models(folder, run_config, MODEL_KEY in overrides, watcher.note) as settings,
-            observe_rounds(observe),
-            _app_code(),
+            by_wire(),
+            chdir(copy.cwd),
+            _loaded(config, replace(app, folder=copy.app)) as (server, client),
+            chdir(copy.work),
         ):
-            run_local(server, counting, config.clients or DEFAULT_CLIENTS, settings)
-    except BaseException as cause:
-        if rounds:
-            ending = f"the app did not finish: {type(cause).__name__} came after this round"
-            rounds[-1][1].warnings.insert(0, ending)
-            place, _ = _save(config, run_config, rounds, folder)
-            watcher.note(f"the report of the rounds so far is {place / REPORT}")
-        raise
-    place, summary = _save(config, run_config, rounds, folder)
-    if summary:
-        return AppRun(place, summary, any(record.clients for record in summary.history))
-    watcher.note(_NO_AIR)
-    answers = counting.answers
-    return AppRun(place, None, answers.get("train", sum(answers.values())) > 0)
+            _play(config, server, client, settings, wired)
+    except (Exception, SystemExit) as cause:
+        traceback.print_exc()
+        wired.failure = wired.failure or f"{type(cause).__name__}: {cause}"
+    copy.move_written(folder)
+    return wired
+
+
+@contextmanager
+def _loaded(config: RunConfig, app: _App) -> Iterator[tuple[ServerApp, _CountingClient]]:
+    packages = {re.split("[.:]", str(reference))[0] for reference in app.references}
+    sys.path.insert(0, str(app.folder))
+    try:
+        with fresh_start(config.seed, packages) if config.with_wired else nullcontext():
+            server, client = map(_load, app.references, (ServerApp, ClientApp))
+            yield server, _CountingClient(client)
+    finally:
+        sys.path.remove(str(app.folder))
+
+
+def _play(
+    config: RunConfig, server: ServerApp, client: ClientApp, settings: Settings, run: Recording
+) -> None:
+    arrays = observe_arrays(run.note_arrays) if config.with_wired else nullcontext()
+    with observe_rounds(run.note_round), arrays, _app_code():
+        try:
+            run_local(server, client, config.clients or DEFAULT_CLIENTS, settings)
+        except Exception as cause:
+            run.failure = f"{type(cause).__name__}: {cause}"
+            raise
+
+
+def _save_wired(air: Summary, wired: Recording, folder: Path) -> Summary | None:
+    if not wired.rounds:
+        return None
+    summary = summarise(wired.rounds, partition_of)
+    kept = {k: v for k, v in air.config.items() if k in _NOT_OF_THE_AIR or k.startswith("run-")}
+    kept |= {"aggregator": summary.config["aggregator"], "channel": "wired"}
+    summary, folder = replace(summary, config=kept, air="wired"), _free(folder, RESULTS)
+    write_rounds(folder, summary.history)
+    summary.save(folder)
+    return summary
+
+
+def _free(folder: Path, names: Iterable[str]) -> Path:
+    """Results go into a subfolder if the app has used one of their names."""
+    if any((folder / name).exists() for name in names):
+        folder = next(p for n in count(1) if not (p := folder / f"oacfl-{n}").exists())
+        folder.mkdir()
+    return folder
 
 
 def _save(
@@ -158,10 +241,7 @@ def _save(
     rounds: list[tuple[OverTheAir, RoundReport]],
     folder: Path,
 ) -> tuple[Path, Summary | None]:
-    """The results go into a subfolder if the app has used one of their names."""
-    if any((folder / name).exists() for name in (CONFIG, *RESULTS)):
-        folder = next(p for n in count(1) if not (p := folder / f"oacfl-{n}").exists())
-        folder.mkdir()
+    folder = _free(folder, (CONFIG, *RESULTS, *[WIRED] * config.with_wired))
     write_atomically(folder / CONFIG, config.to_toml(only=config.model_fields_set))
     own = {f"run-config: {key}": value for key, value in run_config.items()}
     if not rounds:

@@ -140,8 +140,8 @@ def error_rate(runs: Runs, axes: Axes) -> None:
     axes.set_ylabel("CER")
 
 
-def metric(history: list[RoundRecord], name: str, axes: Axes) -> None:
-    _by_round(axes, {name: [record.metrics.get(name) for record in history]})
+def metric(runs: Runs, name: str, axes: Axes) -> None:
+    _by_round(axes, {run: [r.metrics.get(name) for r in history] for run, history in runs.items()})
     axes.set_ylabel(name[-40:])
 
 

@@ -72,7 +72,7 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
     )
     testbed: str | None = Field(None, description="The testbed file, for the channel radio.")
     with_wired: bool = Field(
-        False, description="Also train over a wired network, and add that curve to the report."
+        False, description="Also train over a wired network, and compare the two in the report."
     )
     seed: int = Field(0, ge=0, lt=2**63, description="Fixes everything that is random.")
     device: str = Field("cpu", description="Where to train: cpu, cuda, cuda:1, mps, or auto.")

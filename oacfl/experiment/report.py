@@ -17,6 +17,7 @@ from oacfl.experiment.describe import link_lines, opening_sentence, round_remark
 from oacfl.experiment.folder import PLOT, REPORT, Summary
 from oacfl.experiment.history import format_cer
 from oacfl.experiment.unused import unused_notes, unused_options
+from oacfl.experiment.wired_check import FINE, Verdict
 from oacfl.files import resolve, write_atomically
 from oacfl.options import typed
 
@@ -55,6 +56,10 @@ _HOW_TO_READ = {
         "energy of training and of receiving."
     ),
 }
+_DISTANCE = (
+    "An array's distance from wired is 0 if both are equal, and 1 if they differ by as much as the "
+    "wired run has changed it. Two healthy runs of SGD can drift far apart."
+)
 _ASSUMED_SNR_DB = 10.0
 _MOST_ROWS, _MOST_METRICS = 200, 6
 
@@ -65,6 +70,7 @@ def write_report(
     samples: NDArray[Any],
     config: RunConfig | None = None,
     wired: Summary | None = None,
+    verdict: Verdict | None = None,
 ) -> None:
     """Write report.html and accuracy.png.
 
@@ -72,6 +78,7 @@ def write_report(
         samples: Some received symbols.
         config: The options of a built-in job, of which those without effect are named.
         wired: The same job over a wired network.
+        verdict: How an app's run compares with that.
     """
     history, settings = summary.history, summary.config
     summaries = {"this run": summary}
@@ -80,7 +87,7 @@ def write_report(
     runs = {name: one.history for name, one in summaries.items()}
     figures = _shared_figures(runs)
     for name in list(dict.fromkeys(name for r in history for name in r.metrics))[:_MOST_METRICS]:
-        image = charts.render(partial(charts.metric, history, name))
+        image = charts.render(partial(charts.metric, runs, name))
         figures.append(markup.figure(name, "by round", "As the app's evaluation gave it.", image))
     if summary.positions and summary.participation and summary.joules:
         where = partial(charts.cell_map, summary.positions, summary.participation)
@@ -109,6 +116,7 @@ def write_report(
         markup.notes([*(unused_notes(config) if config else ()), *round_remarks(summary)]),
         markup.table(header[first:], [row[first:] for row in rows]),
         markup.hint(TERMS),
+        *(_against_wired(verdict) if verdict else ()),
         *_airtime(summary),
         *_coverage(summary),
         markup.gallery(figures),
@@ -186,6 +194,18 @@ def _channel(summary: Summary) -> str:
     if summary.air in ("emulated", "real"):
         return f"{summary.air} radios"
     return f"{channel} (simulated)" if summary.air == "simulated" else str(channel)
+
+
+def _against_wired(verdict: Verdict) -> list[str]:
+    first, *advice = verdict.lines()
+    lines = [f"{first[0].upper()}{first[1:]}.", *advice]
+    parts = [markup.lead(lines[0]) if verdict.outcome == FINE else markup.notes(lines)]
+    if verdict.metrics:
+        parts.append(markup.table(("metric, at the end", "air", "wired"), verdict.metrics))
+    if verdict.arrays:
+        header = ("array", "strayed by round", "distance at the end")
+        parts += [markup.hint(_DISTANCE), markup.table(header, verdict.arrays[:_MOST_ROWS])]
+    return [markup.heading("Against wired"), *parts]
 
 
 def _airtime(summary: Summary) -> list[str]:
