@@ -34,7 +34,7 @@ class Transmission:
     """What both halves agree on: every node sends `length` symbols of `constellation`.
 
     Attributes:
-        run: The Flower run, or 0 outside Flower.
+        run: The Flower run, or 0 outside Flower. A run's further models have other numbers.
         round: The Flower round, or 0 outside Flower.
         attempt: Counts the transmissions within a round.
         votes: How many of the symbols, at the start, are range votes and pilots.

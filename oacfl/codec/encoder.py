@@ -131,7 +131,7 @@ class _Writer:
         if spec.name in self._plan.bases:
             self._write_sketch(spec, slots, update)
             return
-        if self._feedback:
+        if self._feedback and peak <= votes.LARGEST:  # beyond that, a residual would overflow
             self._write_with_feedback(slots[0], update, peak, room)
         else:
             self._write(slots[0], update, self._threshold(slots[0].stream, update, peak))
@@ -139,27 +139,27 @@ class _Writer:
     def _write_with_feedback(
         self, slot: _Slot, update: NDArray[Any], peak: float, room: NDArray[Any] | None
     ) -> None:
-        stream, serial, total = slot.stream, self._plan.serial, update
+        stream, serial = slot.stream, self._plan.serial
         limit, share = stream.limit / self._weight, min((self.levels - 1) / 4, 1)
         owed, missed = self._residuals.owed(stream.array, len(update), serial)
         # Rounding leaves up to one step. With three levels that is the range, and with two twice
         # the range, so a range that covered the whole residual would never shrink again.
         threshold = self._threshold(stream, update, peak) if owed is None or share < 1 else 0.0
-        if owed is not None:
-            total = due = np.add(update, owed, dtype=update.dtype)
+        waiting: list[tuple[Any, NDArray[Any]]] = []
+        if owed is not None and missed:
             # The model may have settled while the node sat out. So a stale residual goes in
-            # instalments, none larger than the update or than the rounding of a fresh one.
-            most = max(votes.rms(update), limit / (self.levels - 1)) if missed else 0.0
-            if missed and (instalment := feedback.bounded(owed, most)) is not owed:
-                due, serial = update + instalment, serial - 1  # the rest stays stale
-            # The residual of an entry that was left alone waits, if there is a level for zero.
-            np.multiply(due, self.levels == 2 or update != 0, out=update)
-            if room is not None:
-                np.maximum(update, np.negative(room.ravel(), dtype=update.dtype), out=update)
+            # instalments, none larger than the update or than half a step.
+            whole, most = feedback.expanded(owed), max(votes.rms(update), limit / (self.levels - 1))
+            if (owed := feedback.bounded(whole, most)) is not whole:
+                waiting, serial = [(..., whole - owed)], serial - 1  # the rest stays stale
+        if owed is not None:
+            waiting += feedback.add_due(update, owed, self.levels > 2, room)
             threshold = max(threshold, share * self._threshold(stream, update))
         if (symbols := self._write(slot, update, threshold)) is not None:
-            left = feedback.subtract_delivered(total, symbols, limit, self.levels)
-            self._residuals.after[stream.array] = Residual(left, serial)
+            left = feedback.subtract_delivered(update, symbols, limit, self.levels)
+            for places, amounts in waiting:
+                left[places] += amounts
+            self._residuals.after[stream.array] = Residual(feedback.compact(left), serial)
 
     def _write_sketch(self, spec: ArraySpec, slots: list[_Slot], total: NDArray[Any]) -> None:
         plan, errors = self._plan, self._residuals.errors
@@ -169,7 +169,7 @@ class _Writer:
         if owed is not None:
             # It must not swamp the update, however long the aggregate has ignored it.
             total += _FADE**missed * feedback.bounded(
-                owed, method.backlog(basis) * votes.rms(total)
+                feedback.expanded(owed), method.backlog(basis) * votes.rms(total)
             )
         parts = method.sketch(total, spec.shape, basis)
         for slot in slots:

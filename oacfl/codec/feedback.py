@@ -16,9 +16,14 @@ from numpy.typing import NDArray
 from oacfl.codec import votes
 from oacfl.core.quantiser import CHUNK, Symbols, mean_of_copies
 
+_COMPACT = 1 << 18  # entries, from which a residual's memory matters
+
 
 class Residual(NamedTuple):
-    """What a node owes of one array, flat, and the `Plan.serial` of the round that left it."""
+    """What a node owes of one array, flat, and the `Plan.serial` of the round that left it.
+
+    The values are floats, or else the upper halves of float32 values; see `compact`.
+    """
 
     values: NDArray[Any]
     serial: int
@@ -46,10 +51,54 @@ class Residuals:
         return values, serial - left - 1
 
 
+def compact(values: NDArray[Any]) -> NDArray[Any]:
+    """A large residual in half the memory, as bfloat16. That loses about 1/500 of each entry.
+
+    >>> expanded(compact(np.full(_COMPACT, -0.1, np.float32)))[0].item()
+    -0.10009765625
+    """
+    if values.dtype != np.float32 or len(values) < _COMPACT:
+        return values
+    bits, halves = values.view(np.uint32), np.empty(len(values), np.uint16)
+    for start in range(0, len(values), CHUNK):
+        rounded = bits[start : start + CHUNK] + np.uint32(1 << 15)
+        halves[start : start + CHUNK] = np.right_shift(rounded, np.uint32(16), out=rounded)
+    return halves
+
+
+def expanded(owed: NDArray[Any]) -> NDArray[Any]:
+    if owed.dtype != np.uint16:
+        return owed
+    bits = owed.astype(np.uint32)
+    return np.left_shift(bits, np.uint32(16), out=bits).view(np.float32)
+
+
 def bounded(owed: NDArray[Any], most: float) -> NDArray[Any]:
     """`owed`, scaled down if need be to an RMS value of `most`."""
     size = votes.rms(owed)
     return owed if size <= most else np.asarray(owed * owed.dtype.type(most / size))
+
+
+def add_due(
+    update: NDArray[Any], owed: NDArray[Any], has_zero: bool, room: NDArray[Any] | None
+) -> list[tuple[Any, NDArray[Any]]]:
+    """Add a residual to an update, in place. Returns the places and amounts that must wait.
+
+    Args:
+        has_zero: There is a level for zero, so an entry that was left alone can stay so.
+        room: How far each entry may fall, in an array that must not turn negative.
+    """
+    idle = np.flatnonzero(update == 0) if has_zero else np.empty(0, np.intp)
+    for start in range(0, len(update), CHUNK):
+        update[start : start + CHUNK] += expanded(owed[start : start + CHUNK])
+    waiting = [(idle, update[idle])]
+    update[idle] = 0
+    if room is not None:
+        floor = np.negative(room.ravel(), dtype=update.dtype)
+        low = np.flatnonzero(update < floor)
+        waiting.append((low, update[low] - floor[low]))
+        update[low] = floor[low]
+    return waiting
 
 
 def subtract_delivered(

@@ -159,7 +159,7 @@ class _OpenRound:
     def waits_for(self, reply: Message) -> bool:
         node = reply.metadata.src_node_id
         is_asked = node in self.exchanges.messages and node not in self.replies
-        return is_asked and api.owner_of(reply) in (None, self.exchanges.owner.id)
+        return is_asked and api.owner_of(reply) in (None, self.exchanges.owner_id)
 
 
 def _trains(message: Message) -> bool:

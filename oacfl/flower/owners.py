@@ -27,8 +27,8 @@ MOST_MODELS = 16
 _SAMPLED_ARRAYS = 32
 
 # Copies of a wrapper know nothing of each other, so this process says which one an id belongs to.
-_holders: WeakValueDictionary[int, Owner] = WeakValueDictionary()
-_issued: set[int] = set()
+_holders: WeakValueDictionary[tuple[int | None, int], Owner] = WeakValueDictionary()
+_runs: set[int | None] = set()  # those in which the id 0 is taken
 # A wrapper that is stored between its rounds is not in memory while another one trains.
 _recent: deque[Owner] = deque(maxlen=4)
 
@@ -38,7 +38,7 @@ class Owner:
     """One model of one wrapper.
 
     Attributes:
-        id: Names its transmissions and its state in the clients. The first in a run has the run's.
+        id: Names its state in the clients: 0 for a run's first owner, and random for the others.
         serial: How many rounds it has begun.
         number: The app's number for the latest of them.
         sent: The model of that round.
@@ -54,15 +54,15 @@ class Owner:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        _issued.add(self.id)
-        _holders.setdefault(self.id, self)
+        _runs.add(self.run)
+        _holders.setdefault((self.run, self.id), self)
 
     def claim(self, run: int) -> None:
         """Keep the id, unless this is another run or a copy of the wrapper has gone ahead."""
-        if self.run != run or _holders.get(self.id, self).serial > self.serial:
-            self.run, self.id = run, secrets.randbits(62) if run in _issued else run
-        _issued.add(self.id)
-        _holders[self.id] = self
+        if self.run != run or _holders.get((run, self.id), self).serial > self.serial:
+            self.run, self.id = run, secrets.randbits(62) if run in _runs else 0
+        _runs.add(run)
+        _holders[run, self.id] = self
         if self not in _recent:
             _recent.append(self)
 

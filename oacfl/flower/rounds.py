@@ -74,12 +74,13 @@ class Exchanges(ABC, Generic[Reply]):
     """Carries a `Round`'s plans to the clients and their replies back.
 
     Attributes:
+        owner_id: As it was when the round began.
         is_finished: The round has been aggregated. That may be done again until the next begins.
     """
 
     def __init__(self, prepared: Round, owner: Owner, weight_key: str, record_key: str) -> None:
         self.prepared, self.weight_key, self.record_key = prepared, weight_key, record_key
-        self.owner, self.is_finished = owner, False
+        self.owner, self.owner_id, self.is_finished = owner, owner.id, False
 
     @abstractmethod
     def parts_of(self, reply: Reply) -> Parts:
@@ -110,7 +111,8 @@ class Exchanges(ABC, Generic[Reply]):
             plan,
             prepared.settings.scheme.constellation,
             train=plan is prepared.plan,
-            owner=prepared.run_id,
+            run=prepared.run_id,
+            owner=self.owner_id,
             neighbours=self.owner.neighbours(),
             sender=prepared.settings.uplink.sender,
             weight_key=self.weight_key,
@@ -173,7 +175,7 @@ class Exchanges(ABC, Generic[Reply]):
         if isinstance(parts, str):
             return parts
         try:
-            header = wire.read_header(parts.header, plan, self.prepared.run_id)
+            header = wire.read_header(parts.header, plan, self.owner_id)
             payload = wire.read_payload(parts.payload)
             uploads = wire.read_arrays(
                 {n: parts.arrays[n] for n in plan.uploads if n in parts.arrays}

@@ -236,8 +236,9 @@ class AirServer:
         # An app may train twice under one round number, and no two transmissions may share a name.
         attempt = self._latest[1] + 1 if self._latest[0] == number else 0
         owner = begin_round(self.owners, number, model, run)
-        state = self.codec_state
-        return Round(number, settings, state, nodes, model, attempt, owner.id, owner.serial), owner
+        # Radios hold symbols under the run's name, which two owners must not share.
+        state, run = self.codec_state, run ^ owner.id
+        return Round(number, settings, state, nodes, model, attempt, run, owner.serial), owner
 
     def _record(self, outcome: Outcome) -> RoundReport:
         """Take over a finished round's state, and say what went wrong in it."""

@@ -294,7 +294,7 @@ class OverTheAir(AirServer, Strategy):
         rounds = [one for one in reversed(self._rounds) if one.prepared.plan.round == number]
         if not rounds:
             raise ValueError(f"configure_{step} has not been called for round {number}")
-        return max(rounds, key=lambda one: votes[one.prepared.run_id])
+        return max(rounds, key=lambda one: votes[one.owner_id])
 
     def _is_flowers_step(self, outcome: Outcome, method: str, mark: str) -> bool:
         """Whether nothing but Flower's FedAvg, which has the `mark`, or an optimiser aggregates."""

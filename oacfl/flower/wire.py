@@ -63,7 +63,8 @@ class Request:
 
     Attributes:
         train: Whether to train. Later exchanges of a round send the same result again.
-        owner: Tells this model's transmissions and state from another's; see `flower.owners`.
+        run: Tells this run's and this owner's transmissions from another's.
+        owner: Whose state the client is to use; see `oacfl.flower.owners`.
         neighbours: The owners whose state the client is to keep.
         sender: The name of the uplink's client half.
         weight_key: The metric that holds a client's example count.
@@ -73,6 +74,7 @@ class Request:
     plan: Plan
     constellation: Constellation
     train: bool
+    run: int
     owner: int
     neighbours: list[int]
     sender: str
@@ -82,14 +84,15 @@ class Request:
     def transmission(self) -> Transmission:
         plan = self.plan
         return Transmission(
-            self.constellation, plan.length, self.owner, plan.round, plan.attempt, plan.votes
+            self.constellation, plan.length, self.run, plan.round, plan.attempt, plan.votes
         )
 
     def to_config(self) -> dict[str, Any]:
         plan = self.plan
         request = {
             **vars(self),
-            "owner": f"{self.owner:020}",  # the downlink's size must not depend on a random id
+            "run": f"{self.run:020}",  # the downlink's size must not depend on a random id
+            "owner": f"{self.owner:020}",
             "constellation": [part for b in self.constellation.basis for part in (b.real, b.imag)],
             "plan": {
                 **{field.name: getattr(plan, field.name) for field in fields(plan)},
@@ -119,7 +122,7 @@ class Request:
         plan["streams"] = tuple(Stream(*row) for row in plan["streams"])
         basis = np.array(request["constellation"], np.float64).view(np.complex128)
         constellation = Constellation(plan["levels"], len(basis), basis=basis)
-        request["owner"] = int(request["owner"])
+        request["run"], request["owner"] = int(request["run"]), int(request["owner"])
         request["neighbours"] = [int(owner) for owner in config[_NEIGHBOURS].split()]
         return cls(**{**request, "plan": Plan(**plan), "constellation": constellation})
 
