@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,9 +22,11 @@ from oacfl.codec.traits import Trait
 from oacfl.core import quantiser
 from oacfl.core.quantiser import Symbols
 
-_FADE = float(os.environ.get("FADE", 0.9))
 # With so few levels, a sketch loses more to rounding than to clipping, which only delays it.
 _COARSE_SKETCH = 0.3
+# The most that a sketch's stale residual adds, as a share of the update. With more, long steps
+# overshoot, and with none, ten clients of a hundred train more slowly.
+_STALE_SKETCH = 0.5
 
 
 @dataclass(frozen=True)
@@ -167,10 +168,10 @@ class _Writer:
         assert method is not None
         owed, missed = self._residuals.owed(spec.name, len(total), plan.serial)
         if owed is not None:
-            # It must not swamp the update, however long the aggregate has ignored it.
-            total += _FADE**missed * feedback.bounded(
-                feedback.expanded(owed), method.backlog(basis) * votes.rms(total)
-            )
+            # It must not swamp the update, however long the aggregate has ignored it. While the
+            # node sat out, others have probably taken the steps that it holds.
+            most = votes.rms(total) * (_STALE_SKETCH if missed else method.backlog(basis))
+            total += feedback.bounded(feedback.expanded(owed), most)
         parts = method.sketch(total, spec.shape, basis)
         for slot in slots:
             values, limit = parts[slot.stream.part], slot.stream.limit / self._weight

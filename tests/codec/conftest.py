@@ -20,7 +20,10 @@ from oacfl.schemes import as_scheme
 
 
 class Federation:
-    """A server and its nodes. The channel is noiseless unless one is given."""
+    """A server and its nodes. The channel is noiseless unless one is given.
+
+    As in `oacfl run`, there is no error feedback unless it is asked for; None is an app's default.
+    """
 
     def __init__(self, aggregator="mean", channel=None, levels=8, digits=1, **options):
         self.aggregator, self.channel = aggregator, channel or SimulatedChannel(math.inf)

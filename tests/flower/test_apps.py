@@ -190,8 +190,8 @@ def test_a_grid_that_bypasses_the_air_is_refused():
         run(main)
 
 
-def test_the_apps_own_exchange_comes_first_and_its_timeout_holds_for_the_next():
-    strategy, asked, released = air(FedAvg()), [], threading.Event()
+def test_the_apps_own_exchange_comes_first_and_the_next_has_the_wrappers_timeout():
+    strategy, asked, released = air(FedAvg(), timeout=2), [], threading.Event()
 
     def hang_when_asked_again(message, context, call_next):
         asked.append(context.node_id)

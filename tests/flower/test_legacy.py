@@ -1,6 +1,7 @@
 """Apps of Flower's legacy API, against their wired result."""
 
 import math
+import pickle
 import threading
 
 import numpy as np
@@ -9,9 +10,10 @@ from flwr.client import Client, NumPyClient
 from flwr.client import mod as mods
 from flwr.clientapp import ClientApp
 from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
-from flwr.server import ServerAppComponents, ServerConfig
+from flwr.server import LegacyContext, ServerAppComponents, ServerConfig
 from flwr.server import strategy as flower
 from flwr.server.strategy import FedAvg
+from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp import ServerApp
 
 from oacfl import OverTheAir, SimulatedChannel, over_the_air_mod, run_local
@@ -37,6 +39,11 @@ class Stepping(NumPyClient):
 
     def evaluate(self, parameters, config):
         return 0.25, 10, {}
+
+
+class Floats(Stepping):
+    def get_parameters(self, config):
+        return [*MODEL[:-1], np.zeros(1)]
 
 
 def run(kind, air, client=Stepping, rounds=2, timeout=None, client_mods=(), outer=None, **options):
@@ -132,10 +139,6 @@ def test_a_client_without_fit_is_left_out():
 
 @pytest.mark.parametrize("outside", [False, True])
 def test_central_privacy_works_in_either_order(outside):
-    class Floats(Stepping):
-        def get_parameters(self, config):
-            return [*MODEL[:-1], np.zeros(1)]
-
     def private(strategy):
         return flower.DifferentialPrivacyClientSideFixedClipping(strategy, 1e-3, 1.0, 4)
 
@@ -155,3 +158,70 @@ def test_refusals():
         run(FedAvg, {}, min_available_clients=5)
     with pytest.raises(TypeError, match="ServerAppComponents"):
         OverTheAir(FedAvg()).start(None, None)
+
+
+def test_results_cannot_be_read_before_they_are_aggregated():
+    def reading(strategy):
+        class Outside(FedAvg):
+            configure_fit = staticmethod(strategy.configure_fit)  # and its own aggregate_fit
+
+        return Outside(initial_parameters=first())
+
+    with pytest.raises(ValueError, match="this reply has not been aggregated"):
+        run(FedAvg, {}, outer=reading)
+
+
+def test_numbered_arrays_can_be_exact():
+    (wired, _), (model, _) = run(FedAvg, None), run(FedAvg, {"exact": [0, 10]})
+    for index in range(11):
+        assert np.allclose(model[index], wired[index], atol=1e-5) == (index in (0, 10))
+
+
+class Copying(OverTheAir):
+    def aggregate_fit(self, server_round, results, failures):
+        twin = pickle.loads(pickle.dumps(self))
+        ours, theirs = (
+            OverTheAir.aggregate_fit(s, server_round, results, []) for s in (self, twin)
+        )
+        self.agreed = ours == theirs
+        return ours
+
+
+def test_a_copy_can_finish_a_round():
+    strategy = Copying(FedAvg(initial_parameters=first(), fraction_evaluate=0))
+    parts = ServerAppComponents(strategy=strategy, config=ServerConfig(1))
+    app = ClientApp(lambda _: Stepping(0).to_client(), mods=[over_the_air_mod])
+    run_local(ServerApp(server_fn=lambda _: parts), app, nodes=2)
+    assert strategy.agreed
+    assert strategy.last_round.exchanges == 2
+
+
+def test_central_privacy_outside_turns_feedback_off_and_refuses_the_median():
+    def private(strategy):
+        return flower.DifferentialPrivacyClientSideFixedClipping(strategy, 1e-3, 1.0, 4)
+
+    def spy(message, context, call_next):
+        if "oacfl.0.residual.serials" in context.state:
+            serials.update(context.state["oacfl.0.residual.serials"].values())
+        return call_next(message, context)
+
+    serials, common = set(), {"client": Floats, "outer": private}
+    run(FedAvg, {}, rounds=3, client_mods=[spy, mods.fixedclipping_mod], **common)
+    assert serials == {1}  # the first round showed the wrapper, and its residual was never used
+    with pytest.raises(ValueError, match="move the median further"):
+        run(FedAvg, {"aggregator": "median"}, client_mods=[mods.fixedclipping_mod], **common)
+
+
+@pytest.mark.parametrize("ours_first", [False, True])
+def test_secure_aggregation_is_refused_with_the_reason(ours_first):
+    server, order = ServerApp(), [mods.secaggplus_mod, over_the_air_mod]
+
+    @server.main()
+    def _(grid, context):
+        strategy = OverTheAir(FedAvg(initial_parameters=first(), min_fit_clients=3))
+        workflow = DefaultWorkflow(SecAggPlusWorkflow(3, 2))
+        workflow(grid, LegacyContext(context, ServerConfig(1), strategy))
+
+    app = ClientApp(lambda _: Floats(0).to_client(), mods=order[:: -1 if ours_first else 1])
+    with pytest.raises(ValueError, match="secure aggregation cannot be combined"):
+        run_local(server, app, nodes=3)
