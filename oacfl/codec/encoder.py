@@ -86,7 +86,7 @@ def encode(
             summed = spec.size in node.kept and traits.is_summed(update, node.kept[spec.size])
             found[name] |= Trait.CHANGED | Trait.UNEVEN * uneven | Trait.SUMMED * summed
         if is_planned and peak:
-            writer.write(spec, update, peak, reference if signs else None)
+            writer.write(spec, update, peak, reference.ravel() == 0 if signs else None)
             found[name] |= Trait.BEYOND * (name in writer.beyond)
         elif is_planned:  # its residual waits, so that an array that nobody changed stays so
             writer.write_zeros(name)
@@ -124,21 +124,21 @@ class _Writer:
             self._write(slot, np.zeros(slot.stream.size, np.float32), 0.0)
 
     def write(
-        self, spec: ArraySpec, update: NDArray[Any], peak: float, room: NDArray[Any] | None
+        self, spec: ArraySpec, update: NDArray[Any], peak: float, at_floor: NDArray[Any] | None
     ) -> None:
-        """`update` is used up. `room` says how far each entry may fall, if it must stay above 0."""
+        """`update` is used up. For `at_floor`, see `feedback.add_due`."""
         if not (slots := self._slots[spec.name]):
             return
         if spec.name in self._plan.bases:
             self._write_sketch(spec, slots, update)
             return
         if self._feedback and peak <= votes.LARGEST:  # beyond that, a residual would overflow
-            self._write_with_feedback(slots[0], update, peak, room)
+            self._write_with_feedback(slots[0], update, peak, at_floor)
         else:
             self._write(slots[0], update, self._threshold(slots[0].stream, update, peak))
 
     def _write_with_feedback(
-        self, slot: _Slot, update: NDArray[Any], peak: float, room: NDArray[Any] | None
+        self, slot: _Slot, update: NDArray[Any], peak: float, at_floor: NDArray[Any] | None
     ) -> None:
         stream, serial = slot.stream, self._plan.serial
         limit, share = stream.limit / self._weight, min((self.levels - 1) / 4, 1)
@@ -154,7 +154,7 @@ class _Writer:
             if (owed := feedback.bounded(whole, most)) is not whole:
                 waiting, serial = [(..., whole - owed)], serial - 1  # the rest stays stale
         if owed is not None:
-            waiting += feedback.add_due(update, owed, self.levels > 2, room)
+            waiting += feedback.add_due(update, owed, self.levels > 2, at_floor)
             threshold = max(threshold, share * self._threshold(stream, update))
         if (symbols := self._write(slot, update, threshold)) is not None:
             left = feedback.subtract_delivered(update, symbols, limit, self.levels)

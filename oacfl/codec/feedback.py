@@ -80,24 +80,23 @@ def bounded(owed: NDArray[Any], most: float) -> NDArray[Any]:
 
 
 def add_due(
-    update: NDArray[Any], owed: NDArray[Any], has_zero: bool, room: NDArray[Any] | None
+    update: NDArray[Any], owed: NDArray[Any], has_zero: bool, at_floor: NDArray[np.bool_] | None
 ) -> list[tuple[Any, NDArray[Any]]]:
     """Add a residual to an update, in place. Returns the places and amounts that must wait.
 
     Args:
         has_zero: There is a level for zero, so an entry that was left alone can stay so.
-        room: How far each entry may fall, in an array that must not turn negative.
+        at_floor: The entries that must not fall, since the server would not let them.
     """
     idle = np.flatnonzero(update == 0) if has_zero else np.empty(0, np.intp)
     for start in range(0, len(update), CHUNK):
         update[start : start + CHUNK] += expanded(owed[start : start + CHUNK])
     waiting = [(idle, update[idle])]
     update[idle] = 0
-    if room is not None:
-        floor = np.negative(room.ravel(), dtype=update.dtype)
-        low = np.flatnonzero(update < floor)
-        waiting.append((low, update[low] - floor[low]))
-        update[low] = floor[low]
+    if at_floor is not None:
+        low = np.flatnonzero(at_floor & (update < 0))
+        waiting.append((low, update[low]))
+        update[low] = 0
     return waiting
 
 

@@ -65,9 +65,12 @@ class Checkpoint:
         self.moments = {name: state[name] for name in _MOMENTS if state.get(name) is not None}
         if isinstance(aggregation.strategy, OverTheAir):
             self.codec = aggregation.strategy.codec_state.to_dict()
-            owner = aggregation.strategy.owners[-1]
+            owner, self.residuals, self.residual_rounds = aggregation.strategy.owners[-1], {}, {}
             for node, context in grid.contexts.items():
-                if own := dict(ClientState(context.state, owner.id).residuals):
+                (client := ClientState(context.state, owner.id)).roll_back(
+                    owner.uncounted.get(node)
+                )
+                if own := dict(client.residuals):
                     self.residuals[str(node)] = {name: r.values for name, r in own.items()}
                     self.residual_rounds[str(node)] = {name: r.serial for name, r in own.items()}
 

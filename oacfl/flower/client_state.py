@@ -29,6 +29,13 @@ class ClientState:
         #: What the client has not delivered so far.
         self.residuals = _StoredResiduals(state, self._prefix + "residual")
 
+    def roll_back(self, serial: object) -> None:
+        """That round did not count this client, so it owes what it owed before."""
+        if self._has_round(serial):
+            _StoredResiduals(self._state, self._round + "residual").copy_to(
+                self._prefix + "residual"
+            )
+
     def begin_round(self, neighbours: Collection[int]) -> None:
         """Drop the last round's records, and all of the owners that are gone."""
         kept = tuple(f"{_OURS}{owner}." for owner in neighbours)
@@ -44,10 +51,14 @@ class ClientState:
         self.residuals.copy_to(self._round + "residual")
 
     def recall(self, serial: int) -> RecordDict | None:
-        notes: Any = self._state.get(self._round + "notes")
-        if notes is None or notes["serial"] != serial:
+        if not self._has_round(serial):
             return None
+        notes: Any = self._state[self._round + "notes"]
         return RecordDict({k: self._state[f"{self._round}reply.{k}"].copy() for k in notes["keys"]})
+
+    def _has_round(self, serial: object) -> bool:
+        notes = self._state.get(self._round + "notes")
+        return notes is not None and notes["serial"] == serial
 
     def for_exchange(self) -> Residuals:
         before = _StoredResiduals(self._state, self._round + "residual")
@@ -113,5 +124,7 @@ class _StoredResiduals(_StoredArrays):
         serials[name] = residual.serial
 
     def copy_to(self, key: str) -> None:
-        for suffix in ("", ".serials") if self._key in self._state else ():
-            self._state[key + suffix] = self._state[self._key + suffix].copy()
+        for suffix in ("", ".serials"):
+            self._state.pop(key + suffix, None)
+            if self._key in self._state:
+                self._state[key + suffix] = self._state[self._key + suffix].copy()

@@ -71,10 +71,10 @@ class LegacyExchanges(Exchanges[FitRes]):
 
     def __init__(self, prepared: Round, owner: Owner, asked: Sequence[tuple[Any, FitIns]]) -> None:
         super().__init__(prepared, owner, "num_examples", "fitins.parameters")
-        settings = self.settings(prepared.plan)
+        given = {node_of(proxy): ins for proxy, ins in asked}
         self.instructions = {
-            node_of(proxy): FitIns(ins.parameters, {**ins.config, **settings})
-            for proxy, ins in asked
+            node: FitIns(ins.parameters, {**ins.config, **self.first_settings(node)})
+            for node, ins in given.items()
         }
         self._own_config = set(next(iter(self.instructions.values())).config)
         self._relays = Connection({node_of(proxy): _Relay(proxy) for proxy, _ in asked})

@@ -48,14 +48,13 @@ class MessageExchanges(Exchanges[Message]):
         self.messages: dict[int, Message] = {}
         self.timeout: Timeout | None = None
         self.unchanged: ArrayRecord | None = None
-        self._first_settings, self._grid = self.settings(prepared.plan), Connection(grid)
-        self._began = time.monotonic()
+        self._grid, self._began = Connection(grid), time.monotonic()
 
     def add(self, message: Message) -> Message:
         """Take a message into the round, and return it as it is to be sent."""
         if (node := message.metadata.dst_node_id) in self.messages:
             raise ValueError("a node can send only one update in a round, and one was asked twice")
-        self.messages[node] = _with_settings(message, self._first_settings)
+        self.messages[node] = _with_settings(message, self.first_settings(node))
         return self.messages[node]
 
     def admits(self, messages: Sequence[Message]) -> bool:

@@ -60,6 +60,7 @@ def over_the_air_mod(
         state, kept = ClientState(context.state, request.owner), {}
         content = None if request.train else state.recall(request.plan.serial)
         if content is None:
+            state.roll_back(configs[key].get(wire.UNCOUNTED))
             state.begin_round(request.neighbours)
             message.content[key] = ConfigRecord(
                 {k: v for k, v in configs[key].items() if k not in wire.SETTINGS}

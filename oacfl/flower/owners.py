@@ -43,6 +43,7 @@ class Owner:
         number: The app's number for the latest of them.
         sent: The model of that round.
         result: What came of it, once that is known.
+        uncounted: By node, the serial of its latest round, if the result left that node out.
     """
 
     run: int | None = None
@@ -51,6 +52,7 @@ class Owner:
     number: int = 0
     sent: Fingerprint = field(default_factory=dict)
     result: Fingerprint = field(default_factory=dict)
+    uncounted: dict[int, int] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

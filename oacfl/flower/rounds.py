@@ -81,6 +81,7 @@ class Exchanges(ABC, Generic[Reply]):
     def __init__(self, prepared: Round, owner: Owner, weight_key: str, record_key: str) -> None:
         self.prepared, self.weight_key, self.record_key = prepared, weight_key, record_key
         self.owner, self.owner_id, self.is_finished = owner, owner.id, False
+        self._first_settings = self.settings(prepared.plan)
 
     @abstractmethod
     def parts_of(self, reply: Reply) -> Parts:
@@ -119,6 +120,9 @@ class Exchanges(ABC, Generic[Reply]):
             record_key=self.record_key,
         )
         return request.to_config()
+
+    def first_settings(self, node: int) -> dict[str, Any]:
+        return {**self._first_settings, wire.UNCOUNTED: self.owner.uncounted.get(node, 0)}
 
     def finish(self, replies: Mapping[int, Reply | str]) -> Outcome:
         """Run the air on the first exchange's replies."""
@@ -161,6 +165,10 @@ class Exchanges(ABC, Generic[Reply]):
                 "arrays in the air too, put them into the model's record"
             )
         stored, self.is_finished = StoredAggregate.of(aggregate) if aggregate else None, True
+        counted, uncounted = aggregate.nodes if aggregate else [], self.owner.uncounted
+        uncounted |= dict.fromkeys(sent, current.plan.serial)
+        for node in counted:
+            del uncounted[node]
         return Outcome(current, self.owner, self.model(), stored, frozenset(weightless))
 
     def _parts_or_cause(self, reply: Reply | str | None) -> Parts | str:

@@ -67,7 +67,7 @@ class OverTheAir(AirServer, Strategy):
         seed: Fixes the clients' stochastic rounding.
         returns: "model" if the replies hold trained models, "update" for changes or gradients. By
             default the clients tell from the values.
-        exact: Names or patterns, such as "*.exp_avg_sq", of arrays that must not be rounded. Each
+        exact: Names or patterns, such as `"*.exp_avg_sq"`, of arrays that must not be rounded. Each
             client uploads them, and that counts as airtime.
         timeout: In seconds, for a round's further exchanges in a loop whose own timeout this
             object cannot see.

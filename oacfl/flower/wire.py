@@ -32,12 +32,10 @@ WIRE_VERSION = 3
 PAYLOAD, HEADER = "oac-payload", "oac-header"
 #: In a legacy reply the header's entries are metrics with this prefix.
 LEGACY_HEADER = HEADER + "-"
-SETTINGS = _VERSION, _REQUEST, _BASES, _NEIGHBOURS = (
-    "oac-version",
-    "oac-request",
-    "oac-bases",
-    "oac-owners",
-)
+_VERSION, _REQUEST, _BASES, _NEIGHBOURS = "oac-version", "oac-request", "oac-bases", "oac-owners"
+#: For one node alone: the serial of its latest round, if that round did not count it.
+UNCOUNTED = "oac-uncounted"
+SETTINGS = _VERSION, _REQUEST, _BASES, _NEIGHBOURS, UNCOUNTED
 #: The metric by which a legacy client says that its update was masked, and not sent as symbols.
 MASKED = LEGACY_HEADER + "masked"
 NO_MOD = (
@@ -104,7 +102,12 @@ class Request:
         }
         bases = b"".join(m.astype("<f2").tobytes() for basis in plan.bases.values() for m in basis)
         neighbours = " ".join(map(str, request.pop("neighbours")))
-        return dict(zip(SETTINGS, (WIRE_VERSION, _dump(request), bases, neighbours), strict=True))
+        return {
+            _VERSION: WIRE_VERSION,
+            _REQUEST: _dump(request),
+            _BASES: bases,
+            _NEIGHBOURS: neighbours,
+        }
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Request:

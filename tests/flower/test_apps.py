@@ -151,7 +151,7 @@ def test_a_subclass_keeps_its_start_methods_and_attributes(caplog, pushes):
     strategy.pushes = pushes
     assert_stepped(final(strategy), last_bits=4)
     assert (inner.folder, strategy.folder, inner.pushes) == ("results", "results", pushes)
-    assert [metrics["oac-nodes"] for metrics in strategy.metrics] == [4, 4]
+    assert [metrics["oac-nodes"] for metrics in strategy.metrics] == pytest.approx([4, 4])
     assert type(inner.copy) is OwnLoop
     assert "holds the aggregate" not in caplog.text
     with pytest.raises(AttributeError, match="nothing"):

@@ -117,6 +117,21 @@ def test_clients_forget_wrappers_that_are_gone():
     assert len(run(main)) < 8
 
 
+def test_a_round_that_did_not_count_a_client_leaves_it_no_residual():
+    def train(arrays, partition, config, state):
+        return [arrays[0] + TARGETS[0] * (1000 if config["server-round"] == 2 else 1)]
+
+    def fail_when_asked_again(message, context, call_next):
+        asked.append((message.content["config"]["server-round"], context.node_id))
+        if asked[-1][0] == 2 and asked.count(asked[-1]) > 1:
+            raise RuntimeError("gone")
+        return call_next(message, context)
+
+    asked, mods = [], [fail_when_asked_again, over_the_air_mod]
+    model = run(lambda grid: air().start(grid, ZEROS, 3), train, mods).arrays
+    assert np.std(values(model) - 2 * TARGETS[0]) < 0.2  # round 2 was clipped, and then lost
+
+
 def spread(columns):
     return columns[-1] - columns[0]
 
@@ -290,7 +305,7 @@ def test_a_running_sum_holds_at_the_defaults():
 
 def test_a_running_sum_is_screened_and_not_compressed_in_silence():
     def second_round(train, **options):
-        strategy = air(channel=SimulatedChannel(20, ROUGH), **options)
+        strategy = air(channel=SimulatedChannel(20, ROUGH, burst_length=64), **options)
         run(lambda grid: strategy.start(grid, ZEROS, 2), train)
         return strategy.last_round
 

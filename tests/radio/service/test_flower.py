@@ -17,6 +17,7 @@ from oacfl_radio.service import FusionClient, RadioChannel, read_testbed
 from oacfl_radio.service.virtual import free_ports, virtual_file
 
 from oacfl import OverTheAir, SimulatedChannel, over_the_air_mod, run_local
+from oacfl.flower.wire import seal
 
 SIZE = 3000
 STEPS, EXAMPLES = [1.0, 2.0, -1.5], [10, 30, 20]
@@ -37,7 +38,8 @@ def train(virtual, channel, rounds, after_round=lambda number: None):
     class Watched(OverTheAir):
         def aggregate_train(self, number, replies):
             for reply in filter(Message.has_content, replies):
-                sizes.extend(r.count_bytes() for r in reply.content.array_records.values())
+                records = reply.content.array_records.values()
+                sizes.extend(r.count_bytes() - len(r) * len(seal().data) for r in records)
             arrays, metrics = super().aggregate_train(number, replies)
             history.append((*arrays.to_numpy_ndarrays(), self.last_round))
             after_round(number)
