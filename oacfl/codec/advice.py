@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 from oacfl.codec import arrays, exact
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.census import Census
 from oacfl.codec.diagnosis import name_arrays
 from oacfl.codec.plan import Plan
 from oacfl.codec.planner import Planner
+from oacfl.codec.state import WARM_UP
 from oacfl.codec.traits import Trait
 
 _SAY = "Give OverTheAir returns='model' or returns='update'"
+_GROWTH = 20  # of a sketch's range; residuals that build up in a healthy run stay far below this
 
 
 def check_references(planner: Planner, plan: Plan, census: Census, model: Arrays) -> list[str]:
@@ -48,6 +52,14 @@ def on_arrays(planner: Planner, census: Census) -> list[str]:
             f"compression delays and drops part of each update: running sums, such as control "
             f"variates or moments, do not recover from that, and there seem to be some in "
             f"{name_arrays(sketched)}. Drop compression"
+        )
+    early = state.ranges.early if state.sketched >= 2 * WARM_UP else {}
+    streams = (s for spec in moving.values() if early for s in planner.streams_of(spec))
+    if grown := {s.array for s in streams if s.limit > _GROWTH * early.get(s.name, math.inf)}:
+        found.append(
+            f"updates grow under compression: those of {name_arrays(grown)} are over {_GROWTH} "
+            "times their early size. What a sketch misses comes late, which long local steps and "
+            "running sums do not survive. Drop compression"
         )
     if uneven := moving.keys() & census.having(Trait.UNEVEN):
         # An optimiser divides one moment by the other, so neither may be noise.

@@ -207,6 +207,9 @@ class Planner:
                 ahead = not self.settings.scheme.crest
                 suitable = ranges.limit_for(threshold, stream, self.levels, spec.is_whole, ahead)
                 self._limits[stream.name] = ranges.next_limit(suitable, stream.limit, spec.is_whole)
+            if stream.part and self.state.sketched < 2 * WARM_UP:
+                early = self.state.ranges.early
+                early[stream.name] = max(early.get(stream.name, 0.0), stream.limit)
         if (method := self.settings.compression) and (basis := self.basis_of(spec)):
             advanced = method.advance(aggregate, basis, self._rng(spec))
             self.state.bases[self._basis_key(spec, method)] = advanced

@@ -34,6 +34,7 @@ class Ranges:
         heaviest: The largest count of the latest round.
         covers_all: Whether the limits cover the largest update, or are those of the majority.
         misfits: The latest two rounds in which most of the ranges were wrong.
+        early: The widest range of each sketch's stream in the first rounds with residuals.
     """
 
     limits: dict[str, float] = field(default_factory=dict)
@@ -42,6 +43,7 @@ class Ranges:
     heaviest: float = 1.0
     covers_all: bool = False
     misfits: list[int] = field(default_factory=list)
+    early: dict[str, float] = field(default_factory=dict)
 
     def full_weight(self, nodes: Iterable[int]) -> float:
         """The largest example count to expect from `nodes`."""
