@@ -99,7 +99,8 @@ class Round:
             sent: The arrays that each of them was sent.
         """
         report, planner = self.report, self._planner
-        model = next(iter(sent.values()))
+        first = next(iter(sent.values()))
+        model = {spec.name: first[spec.name] for spec in planner.model}
         while True:
             report.exchanges += 1
             report.basis_bytes += self.plan.basis_bytes

@@ -65,7 +65,11 @@ class Checkpoint:
         self.moments = {name: state[name] for name in _MOMENTS if state.get(name) is not None}
         if isinstance(aggregation.strategy, OverTheAir):
             self.codec = aggregation.strategy.codec_state.to_dict()
-            owner, self.residuals, self.residual_rounds = aggregation.strategy.owners[-1], {}, {}
+            owner, self.residuals, self.residual_rounds = (
+                aggregation.strategy.model_owners[-1],
+                {},
+                {},
+            )
             for node, context in grid.contexts.items():
                 (client := ClientState(context.state, owner.id)).roll_back(
                     owner.uncounted.get(node)
@@ -80,7 +84,7 @@ class Checkpoint:
         aggregation.attendance.restore(self.attendance)
         if isinstance(aggregation.strategy, OverTheAir):
             aggregation.strategy.codec_state = CodecState.from_dict(self.codec)
-            aggregation.strategy.owners = [owner := Owner(serial=len(self.history))]
+            aggregation.strategy.model_owners = [owner := Owner(serial=len(self.history))]
             owner.claim(grid.run.run_id)
             for node, own in self.residuals.items():
                 rounds = self.residual_rounds.get(node, {})

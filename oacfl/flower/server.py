@@ -40,8 +40,9 @@ _log = logging.getLogger("flwr")
 _SHARED_AGGREGATE = (
     "%s has its own %s. Over the air, every reply holds the aggregate (the %s of all the clients' "
     "arrays) beside that client's own id, metrics and other records. Code that compares, selects "
-    "or reweights the clients' arrays therefore has no effect on the result"
+    "or reweights the clients' arrays therefore has no effect on the result%s"
 )
+_OWN_SUMS = ". If it keeps a running sum of the aggregates, drop compression"
 _MOD_ORDER = "; a clipping mod must come after over_the_air_mod in the ClientApp's mods"
 
 
@@ -98,8 +99,8 @@ class AirServer:
             error_feedback=None if error_feedback is None else bool(error_feedback),
             returns=returns,
             exact=as_patterns(exact),
-            timeout=None if timeout is None else real_number("timeout", timeout, 1e-3, 1e9),
-            owners=[],
+            _timeout=None if timeout is None else real_number("timeout", timeout, 1e-3, 1e9),
+            model_owners=[],
             seed=whole_number("seed", seed, 0, 2**63 - 1),
             codec_state=CodecState(),
             last_round=None,
@@ -130,8 +131,8 @@ class AirServer:
     error_feedback: bool | None
     returns: Returns | None
     exact: tuple[str, ...]
-    timeout: float | None
-    owners: list[Owner]
+    _timeout: float | None
+    model_owners: list[Owner]
     seed: int
     codec_state: CodecState
     last_round: RoundReport | None
@@ -232,10 +233,11 @@ class AirServer:
                     type(self.strategy).__name__,
                     method,
                     settings.aggregator.name,
+                    _OWN_SUMS * bool(settings.compression),
                 )
         # An app may train twice under one round number, and no two transmissions may share a name.
         attempt = self._latest[1] + 1 if self._latest[0] == number else 0
-        owner = begin_round(self.owners, number, model, run)
+        owner = begin_round(self.model_owners, number, model, run)
         # Radios hold symbols under the run's name, which two owners must not share.
         state, run = self.codec_state, run ^ owner.id
         return Round(number, settings, state, nodes, model, attempt, run, owner.serial), owner

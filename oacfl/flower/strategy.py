@@ -155,22 +155,20 @@ class OverTheAir(AirServer, Strategy):
 
         The clients are asked again, without training, for arrays whose range was unknown or wrong.
         """
-        replies, outcome = list(replies), None
-        if self._unasked and self._unasked[0] == server_round and not replies:
+        shown, outcome = list(replies), None
+        if self._unasked and self._unasked[0] == server_round and not shown:
             model = self._unasked[1]
             report = self._publish(
                 RoundReport(server_round, self._aggregator_for(server_round).name)
             )
         else:
-            exchanges = self._answered(server_round, map(messages.owner_of, replies), "train")
-            (outcome, replies), model = exchanges.receive(replies), exchanges.unchanged
+            exchanges = self._answered(server_round, map(messages.owner_of, shown), "train")
+            (outcome, shown), model = exchanges.receive(shown), exchanges.unchanged
             report = self._record(outcome)
         if outcome and self._is_flowers_step(outcome, "aggregate_train", "weighted_by_key"):
-            arrays, metrics = messages.flowers_step(
-                self.strategy, server_round, outcome, list(replies)
-            )
+            arrays, metrics = messages.flowers_step(self.strategy, server_round, outcome, shown)
         else:
-            arrays, metrics = self.strategy.aggregate_train(server_round, replies)
+            arrays, metrics = self.strategy.aggregate_train(server_round, shown)
         if outcome and isinstance(arrays, ArrayRecord):
             with suppress(ValueError):  # a strategy of the user's own may return any bytes
                 self._note_result(outcome, wire.read_arrays(arrays))
@@ -281,11 +279,13 @@ class OverTheAir(AirServer, Strategy):
         model, leads = wire.sent_arrays(first.content, record_key)[0], bool(self._start_timeout)
         prepared = self._prepare(number, nodes, model, grid.run.run_id, "aggregate_train", leads)
         exchanges = MessageExchanges(*prepared, weight_key, record_key, grid)
-        exchanges.timeout = self._start_timeout or (Timeout(self.timeout) if self.timeout else None)
+        exchanges.timeout = self._start_timeout or (
+            Timeout(self._timeout) if self._timeout else None
+        )
         return exchanges
 
     def _keep(self, new: Exchanges[Any]) -> None:
-        others = [owner for owner in self.owners if owner is not new.owner]
+        others = [owner for owner in self.model_owners if owner is not new.owner]
         self._rounds = *(r for r in self._rounds if not r.is_finished and r.owner in others), new
 
     def _answered(self, number: int, owners: Iterable[int | None], step: str) -> Any:
