@@ -1,6 +1,7 @@
 """Airtime and error of one mean of Gaussian updates, by the number of clients.
 
-Each cell is a second round through `OverTheAir`, so the range vote is in the airtime.
+Each cell is a second round through `OverTheAir`, so the range vote is in the airtime. It is one
+mean by itself, so there is no error feedback from the first round.
 """
 
 import numpy as np
@@ -21,7 +22,9 @@ def row(nodes):
         {"scheme": "analog"},
         {"channel": OrthogonalUplink(SNR_DB)},
     ):
-        (_, report), (_, mean) = run([1] * nodes, rounds=2, shape=(1, PARAMETERS), **link)
+        (_, report), (_, mean) = run(
+            [1] * nodes, rounds=2, shape=(1, PARAMETERS), error_feedback=False, **link
+        )
         error = np.linalg.norm(mean - truth) / np.linalg.norm(truth)
         cells.append(f"{report.channel_uses / PARAMETERS:.3g} ({100 * error:.1f} %)")
     return [*cells, f"{orthogonal_uses(32 * nodes * PARAMETERS, SNR_DB) / PARAMETERS:.4g}"]

@@ -43,18 +43,20 @@ def run(examples, scales=None, rounds=3, shape=(1, 20_000), **settings):
 
 def weighted_mean():
     zipf, ones = 1 / np.arange(1, 11), np.ones(10)
-    print("| clients | slope | error |")
+    print("| clients | slope | error | error without feedback |")
     for name, examples, scales in [
         ("equal", ones, ones),
         ("one with 10 times the examples", [10, *ones[1:]], ones),
         ("one with 100 times the examples", [100, *ones[1:]], ones),
         ("power-law sizes, and updates in proportion", zipf, zipf),
     ]:
-        got = run(examples, scales)[1].ravel()
+        got, plain = (run(examples, scales, error_feedback=f)[1].ravel() for f in (None, False))
         updates = [[update(20_000, r, k) * scales[k] for r in (1, 2, 3)] for k in range(10)]
         true = np.average(updates, axis=0, weights=examples).ravel()
-        error = np.linalg.norm(got - true) / np.linalg.norm(true)
-        print(f"| {name} | {got @ true / (true @ true):.3f} | {error:.2f} |")
+        errors = (
+            f"{np.linalg.norm(one - true) / np.linalg.norm(true):.2f}" for one in (got, plain)
+        )
+        print(f"| {name} | {got @ true / (true @ true):.3f} | {' | '.join(errors)} |")
 
 
 def many_clients():
