@@ -20,6 +20,11 @@ from oacfl.flower import wire
 from oacfl.flower.messages import MessageExchanges
 from oacfl.flower.rounds import Outcome
 
+_MIXED = (
+    "messages with different models went one by one: they make one round, with one aggregate. To "
+    "aggregate each model by itself, give the grid all of its messages in one call"
+)
+
 
 class Begin(Protocol):
     def __call__(self, first: Message, nodes: list[int], grid: Grid) -> MessageExchanges:
@@ -99,6 +104,9 @@ class AirGrid(Grid):
             nodes = [message.metadata.dst_node_id for message in training]
             expected = nodes if len(nodes) > 1 else list(self._grid.get_node_ids())
             self._open.append(current := _OpenRound(self._begin(training[0], expected, self._grid)))
+        elif not current.exchanges.has_model_of(training[0]):
+            warnings = current.exchanges.prepared.report.warnings
+            warnings += [_MIXED] * (_MIXED not in warnings)
         return current, [current.exchanges.add(m) if _trains(m) else m for m in messages]
 
     def _defer(self, reply: Message) -> Message:

@@ -59,11 +59,13 @@ class MessageExchanges(Exchanges[Message]):
 
     def admits(self, messages: Sequence[Message]) -> bool:
         """Whether further messages belong here: a single one, or several with the same model."""
-        if any(message.metadata.dst_node_id in self.messages for message in messages):
-            return False
-        first = next(iter(self.messages.values())).content
-        models = (wire.records_of(c, ArrayRecord) for c in (first, messages[0].content))
-        return len(messages) == 1 or next(models) == next(models)
+        is_asked = any(message.metadata.dst_node_id in self.messages for message in messages)
+        return not is_asked and (len(messages) == 1 or self.has_model_of(messages[0]))
+
+    def has_model_of(self, message: Message) -> bool:
+        first = next(iter(self.messages.values()))
+        ours, theirs = (wire.records_of(one.content, ArrayRecord) for one in (first, message))
+        return ours == theirs
 
     def receive(self, replies: Iterable[Message]) -> tuple[Outcome, list[Message]]:
         """Run the air, and return the replies as the strategy is to see them."""

@@ -3,8 +3,10 @@
 import copy
 import inspect
 import io
+import itertools
 import json
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -151,6 +153,21 @@ def test_a_copy_goes_on_as_the_original_would_at_any_point(clone):
     assert clone(air(Function.from_values(spread))).aggregator([1, 1], [2, 5]) == 3
 
 
+def test_wrappers_may_be_stored_while_another_trains():
+    def main(grid):
+        stored, models = dict.fromkeys((1, 2), pickle.dumps(air())), dict.fromkeys((1, 2), ZEROS)
+        for number, k in itertools.product((1, 2, 3), stored):
+            strategy = pickle.loads(stored[k])
+            replies = ask(strategy, grid, number, models[k], scale=k)
+            models[k], stored[k] = (
+                strategy.aggregate_train(number, replies)[0],
+                pickle.dumps(strategy),
+            )
+        return values(models[1])
+
+    np.testing.assert_array_equal(run(main), alone(1, 3))
+
+
 def test_copies_that_part_ways_share_no_residual():
     def main(grid):
         strategy = air()
@@ -238,6 +255,40 @@ def test_messages_that_go_one_by_one_make_one_round(way, own_mean):
         4, abs=0.1
     )  # of 0, 1, 4, 9, 16
     assert [report.nodes for report in strategy.reports] == [5]
+
+
+@pytest.mark.parametrize("singly", [False, True])
+def test_clusters_are_kept_apart_or_told_that_they_are_not(singly):
+    def how(self, grid, sent):
+        for message in sent[3:]:
+            message.content["arrays"] = ArrayRecord([np.ones((40, 30))])
+        calls = [[message] for message in sent] if singly else [sent[:3], sent[3:]]
+        replies = grid.pull_messages([i for call in calls for i in grid.push_messages(call)])
+        return [
+            values(self.aggregate_train(1, part)[0]).mean() for part in (replies[:3], replies[3:])
+        ]
+
+    strategy = air(kind=Loop)
+    means = run(lambda grid: strategy.start(grid, how))
+    assert means == pytest.approx([6.2, 6.2] if singly else [5 / 3, 13], abs=0.1)
+    assert ("in one call" in str(strategy.last_round.warnings)) == singly
+
+
+def test_a_further_exchange_neither_hurries_nor_waits_for_an_hour():
+    def main(grid):
+        def send_and_receive(messages, timeout):
+            timeouts.append(timeout)
+            return grid.send_and_receive(messages)
+
+        watched = SimpleNamespace(
+            run=grid.run, get_node_ids=grid.get_node_ids, send_and_receive=send_and_receive
+        )
+        messages = (strategy := air()).configure_train(1, ZEROS, ConfigRecord(), watched)
+        strategy.aggregate_train(1, grid.send_and_receive(messages))
+
+    timeouts = []
+    run(main)
+    assert 30 <= timeouts[0] < 3600
 
 
 def test_a_loop_may_give_up_on_a_node_but_not_read_ahead():
