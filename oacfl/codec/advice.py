@@ -59,15 +59,17 @@ def on_arrays(planner: Planner, census: Census) -> list[str]:
         found.append(
             f"updates grow under compression: those of {name_arrays(grown)} are over {_GROWTH} "
             "times their early size. What a sketch misses comes late, which long local steps and "
-            "running sums do not survive. Drop compression"
+            "running sums do not survive. Unless clients attack or the learning rate is too high, "
+            "drop compression"
         )
     if uneven := moving.keys() & census.having(Trait.UNEVEN):
         # An optimiser divides one moment by the other, so neither may be noise.
         named = {name for name in census.exact if exact.matches(name, settings.exact)}
         wanted = uneven | named | (sums if uneven & sums else set())
+        give = "Give" if planner.number == 1 else "Unless training has diverged, give"
         found.append(
             f"one range cannot serve every entry: in {name_arrays(uneven)}, many are far smaller "
-            "than a step of the quantiser, and arrive as noise or as zero. Give OverTheAir "
+            f"than a step of the quantiser, and arrive as noise or as zero. {give} OverTheAir "
             f"exact={exact.patterns_for(wanted, census.index)}"
         )
     before = {(spec.name, spec.shape) for spec in state.layout}
