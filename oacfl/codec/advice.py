@@ -14,7 +14,7 @@ from oacfl.codec.state import WARM_UP
 from oacfl.codec.traits import Trait
 
 _SAY = "Give OverTheAir returns='model' or returns='update'"
-_GROWTH = 20  # of a sketch's range; residuals that build up in a healthy run stay far below this
+_GROWTH = 8  # of a sketch's range; the residuals of a healthy run about double it
 
 
 def check_references(planner: Planner, plan: Plan, census: Census, model: Arrays) -> list[str]:
