@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import SFC64, Generator
 from numpy.typing import NDArray
 
 from oacfl.codec import arrays, feedback, traits, votes
@@ -116,8 +118,8 @@ class _Writer:
         stratified = plan.rule.dither == "stratified" and 0 < count < 2 * plan.nodes
         self._offset = number / count if stratified else 0.0
         shared = stratified or plan.rule.dither == "common"
-        self._seed = [plan.seed, plan.round, plan.attempt, 0 if shared else 1 + node.identity]
-        self._rng = np.random.Generator(np.random.SFC64(self._seed))
+        self._whose = 0 if shared else 1 + node.identity
+        self._rng = self._dither(plan.round, plan.attempt)
 
     def write_zeros(self, name: str) -> None:
         for slot in self._slots[name]:
@@ -142,36 +144,40 @@ class _Writer:
     ) -> None:
         stream, serial = slot.stream, self._plan.serial
         limit, share = stream.limit / self._weight, min((self.levels - 1) / 4, 1)
-        owed, missed = self._residuals.owed(stream.array, len(update), serial)
+        residual = self._residuals.owed(stream.array, len(update), serial)
+        owed, since = (residual.values, residual.since) if residual else (None, self._plan.round)
         # Rounding leaves up to one step. With three levels that is the range, and with two twice
         # the range, so a range that covered the whole residual would never shrink again.
         threshold = self._threshold(stream, update, peak) if owed is None or share < 1 else 0.0
         waiting: list[tuple[Any, NDArray[Any]]] = []
-        if owed is not None and missed:
+        if residual and residual.is_stale(serial):
             # The model may have settled while the node sat out. So a stale residual goes in
             # instalments, none larger than the update or than half a step.
-            whole, most = feedback.expanded(owed), max(votes.rms(update), limit / (self.levels - 1))
+            whole, since = feedback.expanded(residual.values), self._plan.round
+            most = max(votes.rms(update), limit / (self.levels - 1))
             if (owed := feedback.bounded(whole, most)) is not whole:
                 waiting, serial = [(..., whole - owed)], serial - 1  # the rest stays stale
         if owed is not None:
             waiting += feedback.add_due(update, owed, self.levels > 2, at_floor)
             threshold = max(threshold, share * self._threshold(stream, update))
-        if (symbols := self._write(slot, update, threshold)) is not None:
+        is_held = stream.send and self._plan.rule.dither == "stratified"
+        name = zlib.crc32(stream.name.encode(errors="replace"))
+        rng = self._dither(since, name) if is_held else None
+        if (symbols := self._write(slot, update, threshold, rng)) is not None:
             left = feedback.subtract_delivered(update, symbols, limit, self.levels)
             for places, amounts in waiting:
                 left[places] += amounts
-            self._residuals.after[stream.array] = Residual(feedback.compact(left), serial)
+            self._residuals.after[stream.array] = Residual(feedback.compact(left), serial, since)
 
     def _write_sketch(self, spec: ArraySpec, slots: list[_Slot], total: NDArray[Any]) -> None:
         plan, errors = self._plan, self._residuals.errors
         method, basis = as_compression(plan.compression), plan.bases[spec.name]
         assert method is not None
-        owed, missed = self._residuals.owed(spec.name, len(total), plan.serial)
-        if owed is not None:
+        if owed := self._residuals.owed(spec.name, len(total), plan.serial):
             # It must not swamp the update, however long the aggregate has ignored it. While the
             # node sat out, others have probably taken the steps that it holds.
-            most = votes.rms(total) * (_STALE_SKETCH if missed else method.backlog(basis))
-            total += feedback.bounded(feedback.expanded(owed), most)
+            share = _STALE_SKETCH if owed.is_stale(plan.serial) else method.backlog(basis)
+            total += feedback.bounded(feedback.expanded(owed.values), share * votes.rms(total))
         parts = method.sketch(total, spec.shape, basis)
         for slot in slots:
             values, limit = parts[slot.stream.part], slot.stream.limit / self._weight
@@ -209,7 +215,12 @@ class _Writer:
         is_coarse = stream.part and self.levels <= 3 and not self._plan.rule.keep_signs
         return threshold * _COARSE_SKETCH if is_coarse else threshold
 
-    def _write(self, slot: _Slot, values: NDArray[Any], threshold: float) -> Symbols | None:
+    def _dither(self, number: int, use: int) -> Generator:
+        return Generator(SFC64([self._plan.seed, number, use, self._whose]))
+
+    def _write(
+        self, slot: _Slot, values: NDArray[Any], threshold: float, rng: Generator | None = None
+    ) -> Symbols | None:
         (stream, ladder, vote, entry), plan, rule = slot, self._plan, self._plan.rule
         threshold *= self._weight if rule.covers_all else 1
         if threshold > ladder.high and not stream.part:
@@ -222,7 +233,7 @@ class _Writer:
         # Widening the range is the same as scaling the update down, and saves a pass.
         limit = stream.limit / self._weight
         symbols = quantiser.quantise_copies(
-            values, limit, self.levels, self._rng, self._offset, stream.copies
+            values, limit, self.levels, rng or self._rng, self._offset, stream.copies
         )
         if rule.keep_signs:
             symbols = quantiser.keep_signs(symbols, values, self.levels)

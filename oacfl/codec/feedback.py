@@ -2,6 +2,10 @@
 
 An algorithm that keeps a running sum on both sides, as SCAFFOLD does, never corrects an error in
 that sum. With feedback the errors of all rounds add up to the latest residual, and no more.
+
+An array keeps its dither for as long as it has a residual. What a node has delivered is then a
+single rounding of all its updates' sum. A new dither would take back the last round's error and
+make another, which doubles each round's variance.
 """
 
 from __future__ import annotations
@@ -20,13 +24,21 @@ _COMPACT = 1 << 18  # entries, from which a residual's memory matters
 
 
 class Residual(NamedTuple):
-    """What a node owes of one array, flat, and the `Plan.serial` of the round that left it.
+    """What a node owes of one array.
 
-    The values are floats, or else the upper halves of float32 values; see `compact`.
+    Attributes:
+        values: Flat; floats, or else the upper halves of float32 values; see `compact`.
+        serial: The `Plan.serial` of the round that left it.
+        since: The round whose dither the array keeps.
     """
 
     values: NDArray[Any]
     serial: int
+    since: int = 0
+
+    def is_stale(self, serial: int) -> bool:
+        """Whether a round has gone by without the node, before the round `serial`."""
+        return self.serial < serial - 1
 
 
 @dataclass
@@ -43,23 +55,23 @@ class Residuals:
     after: MutableMapping[str, Residual] = field(default_factory=dict)
     errors: MutableMapping[str, NDArray[Any]] = field(default_factory=dict)
 
-    def owed(self, name: str, size: int, serial: int) -> tuple[NDArray[Any] | None, int]:
-        """An array's residual, if it has one, and the number of rounds that it has sat out."""
-        values, left = self.before.get(name, (None, serial))
-        if values is None or values.size != size or left >= serial:
-            return None, 0
-        return values, serial - left - 1
+    def owed(self, name: str, size: int, serial: int) -> Residual | None:
+        """An array's residual from before the round `serial`, if it has one of that size."""
+        found = self.before.get(name)
+        return found if found and found.values.size == size and found.serial < serial else None
 
 
 def compact(values: NDArray[Any]) -> NDArray[Any]:
-    """A large residual in half the memory, as bfloat16. That loses about 1/500 of each entry.
+    """A large residual in half the memory, as bfloat16, written over `values`.
+
+    That loses about 1/500 of each entry.
 
     >>> expanded(compact(np.full(_COMPACT, -0.1, np.float32)))[0].item()
     -0.10009765625
     """
     if values.dtype != np.float32 or len(values) < _COMPACT:
         return values
-    bits, halves = values.view(np.uint32), np.empty(len(values), np.uint16)
+    bits, halves = values.view(np.uint32), values.view(np.uint16)[: len(values)]
     for start in range(0, len(values), CHUNK):
         rounded = bits[start : start + CHUNK] + np.uint32(1 << 15)
         halves[start : start + CHUNK] = np.right_shift(rounded, np.uint32(16), out=rounded)

@@ -37,8 +37,7 @@ class Settings:
         error_feedback: None turns it on for whole arrays under a linear function.
         exact: The names and patterns of the arrays that are uploaded unrounded.
         replaces_model: The aggregate is known to become the next model.
-        may_screen: Bursts are screened if the arrays carry running sums, as feedback cannot take
-            back a decoding error.
+        may_screen: Bursts are screened strictly if the arrays carry running sums.
         wired: Every array is uploaded, at no cost in airtime.
     """
 
@@ -150,11 +149,11 @@ class Planner:
         known = state.running_sums if is_same else companions(census.layout, model)
         state.running_sums = tuple(sorted(census.having(Trait.SUMMED, share=0).union(known)))
 
-    def receiver_for(self, plan: Plan) -> Receiver:
-        settings, sums = self.settings, set(self.state.running_sums)
-        is_summed = plan.error_feedback is not False and any(s.array in sums for s in plan.streams)
-        screen = {"screen": True} if settings.may_screen and is_summed else {}
-        return settings.receiver.model_copy(update=screen)
+    def needs_screening(self, plan: Plan) -> bool:
+        """Feedback cannot take back a decoding error, so it would stay in a running sum."""
+        is_possible = self.settings.may_screen and plan.error_feedback is not False
+        sums = set(self.state.running_sums)
+        return is_possible and any(stream.array in sums for stream in plan.streams)
 
     def is_new(self, spec: ArraySpec) -> bool:
         """Whether an array is neither a trained copy of a sent one, nor an update of it."""

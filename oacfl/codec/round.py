@@ -264,12 +264,13 @@ class Round:
         )
         payloads = [answer.payload for answer in present.values()]
         try:
-            blocks = self._planner.receiver_for(plan).listen(
+            blocks = settings.receiver.listen(
                 settings.uplink,
                 self._transmission(nodes),
                 payloads,
                 decoder.consume,
                 guard=not plan.rule.covers_all,
+                strict=self._planner.needs_screening(plan),
             )
             if plan.rule.covers_all:
                 self._complete_votes(decoder, nodes, payloads)

@@ -19,6 +19,9 @@ from oacfl.core.constellation import Constellation
 RISK = 0.003
 # Chernoff parameters to try, in multiples of the one that is best for many equal errors.
 _TILTS = (1.15, 1.7, 3.0)
+# The push grows with the root of the number of nodes. With the measured gains, about one burst in
+# twenty exceeds this multiple of it.
+_STRICT = 0.25
 
 
 def mean_gain(gains: NDArray[Any]) -> NDArray[Any]:
@@ -69,9 +72,15 @@ def mismatch(gains: NDArray[Any], constellation: Constellation) -> NDArray[Any]:
     return push * _leverage(constellation, gains.shape[-1])
 
 
-def accepted(gains: NDArray[Any], constellation: Constellation) -> NDArray[np.bool_]:
-    """Whether a burst needs no repeat, shape (...). One rule for simulator and radios."""
-    return np.asarray(mismatch(gains, constellation) < 1)
+def accepted(
+    gains: NDArray[Any], constellation: Constellation, strict: bool = False
+) -> NDArray[np.bool_]:
+    """Whether a burst needs no repeat, shape (...). One rule for simulator and radios.
+
+    With `strict`, the push must also leave room for noise, where the nodes are few enough for that.
+    """
+    most = min(_STRICT * math.sqrt(gains.shape[-1]), 1) if strict else 1
+    return np.asarray(mismatch(gains, constellation) < most)
 
 
 def blend(

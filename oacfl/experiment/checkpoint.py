@@ -42,7 +42,7 @@ class Checkpoint:
         codec: The server's ranges and compression bases.
         residuals: What each client has held back, by node id.
         attendance: How often each client was heard, and its joules; older versions have none.
-        residual_rounds: The round that left each residual; in older versions the last counts.
+        residual_rounds: Each residual's `serial` and `since`; older versions have none.
     """
 
     inputs: int
@@ -53,7 +53,7 @@ class Checkpoint:
     codec: dict[str, Any]
     residuals: dict[str, Arrays]
     attendance: dict[str, Any] = field(default_factory=dict)
-    residual_rounds: dict[str, dict[str, int]] = field(default_factory=dict)
+    residual_rounds: dict[str, dict[str, list[int]]] = field(default_factory=dict)
 
     @classmethod
     def start(cls, inputs: int, model: ArrayRecord) -> Checkpoint:
@@ -65,18 +65,14 @@ class Checkpoint:
         self.moments = {name: state[name] for name in _MOMENTS if state.get(name) is not None}
         if isinstance(aggregation.strategy, OverTheAir):
             self.codec = aggregation.strategy.codec_state.to_dict()
-            owner, self.residuals, self.residual_rounds = (
-                aggregation.strategy.model_owners[-1],
-                {},
-                {},
-            )
+            owner = aggregation.strategy.model_owners[-1]
+            self.residuals, self.residual_rounds = {}, {}
             for node, context in grid.contexts.items():
-                (client := ClientState(context.state, owner.id)).roll_back(
-                    owner.uncounted.get(node)
-                )
+                client = ClientState(context.state, owner.id)
+                client.roll_back(owner.uncounted.get(node))
                 if own := dict(client.residuals):
                     self.residuals[str(node)] = {name: r.values for name, r in own.items()}
-                    self.residual_rounds[str(node)] = {name: r.serial for name, r in own.items()}
+                    self.residual_rounds[str(node)] = {name: [*r[1:]] for name, r in own.items()}
 
     def restore(self, aggregation: Aggregation, grid: LocalGrid) -> ArrayRecord:
         """Put the state back, and return the model."""
@@ -87,9 +83,9 @@ class Checkpoint:
             aggregation.strategy.model_owners = [owner := Owner(serial=len(self.history))]
             owner.claim(grid.run.run_id)
             for node, own in self.residuals.items():
-                rounds = self.residual_rounds.get(node, {})
+                rounds = self.residual_rounds.get(node) or {name: [owner.serial] for name in own}
                 ClientState(grid.contexts[int(node)].state, owner.id).residuals.update(
-                    {name: Residual(a, rounds.get(name, owner.serial)) for name, a in own.items()}
+                    {name: Residual(values, *rounds[name]) for name, values in own.items()}
                 )
         return _record(self.model)
 

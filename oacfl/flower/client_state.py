@@ -111,17 +111,17 @@ class _StoredArrays(MutableMapping[str, Any]):
 
 
 class _StoredResiduals(_StoredArrays):
-    """The same, with a ConfigRecord beside it for the rounds that left them."""
+    """The same, with a ConfigRecord beside it for the rest of each `Residual`."""
 
     def __getitem__(self, name: str) -> Residual:
         values = super().__getitem__(name)
-        return Residual(values, self._record(self._key + ".serials", ConfigRecord)[name])
+        return Residual(values, *self._record(self._key + ".serials", ConfigRecord)[name])
 
     def __setitem__(self, name: str, residual: Any) -> None:
         super().__setitem__(name, residual.values)
         key = self._key + ".serials"
         self._state[key] = serials = self._record(key, ConfigRecord)
-        serials[name] = residual.serial
+        serials[name] = [residual.serial, residual.since]
 
     def copy_to(self, key: str) -> None:
         for suffix in ("", ".serials"):

@@ -108,7 +108,7 @@ class AirServer:
             evaluations={},
             attendance=Attendance(),
             _receiver=Receiver(screen=False if screen is None else screen, **receiver),
-            _may_screen=screen is None,
+            _may_screen=screen is not False,
             _latest=(0, -1),
             _is_private=support.privacy_wrapper(strategy) is not None,
             _warned=Counter(),

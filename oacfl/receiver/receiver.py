@@ -74,6 +74,7 @@ class Receiver(ReceiverOptions, Arguments):
         consume: Callable[[Block, Detected], T],
         *,
         guard: bool = False,
+        strict: bool = False,
     ) -> list[T]:
         """Run a transmission and return `consume(block, detected)` for each block.
 
@@ -84,6 +85,8 @@ class Receiver(ReceiverOptions, Arguments):
         With `guard`, and a scheme that `guards` accepts, a block with a burst that lies far from
         every valid sum is not consumed. The receiver then looks for the nodes that are too loud,
         and raises `oacfl.receiver.guard.LoudNodesError`.
+
+        With `strict`, bursts are screened in any case, and more of them are repeated.
         """
         scheme = scheme_of(transmission)
         check_uplink(scheme, uplink)
@@ -98,13 +101,13 @@ class Receiver(ReceiverOptions, Arguments):
 
         def hear(block: Block, group: list[int]) -> tuple[Block, Detected, bool]:
             verdicts = [not watch or watch.passes(block, group)]
-            if self.screen and verdicts[0]:
+            if (self.screen or strict) and verdicts[0]:
                 rows, start = block.rows, block.start
 
                 def judge(again: Block, bursts: NDArray[np.intp]) -> None:
                     verdicts.append(not watch or watch.passes(again, group, start + rows(bursts)))
 
-                block = _screen(block, scheme.constellation, self.max_repeats, judge)
+                block = _screen(block, scheme.constellation, self.max_repeats, strict, judge)
             return block, self._detect(block, scheme, transmission.votes), all(verdicts)
 
         def hear_all(block: Block) -> list[T]:
@@ -180,6 +183,7 @@ def _screen(
     block: Block,
     constellation: Constellation,
     max_repeats: int,
+    strict: bool,
     judge: Callable[[Block, NDArray[np.intp]], None],
 ) -> Block:
     """Blend repeats into each doubtful burst until it passes or the limit is reached."""
@@ -191,7 +195,7 @@ def _screen(
     assert gains is not None
     doubtful = np.arange(len(gains))
     for _ in range(max_repeats):
-        doubtful = doubtful[~screening.accepted(gains[doubtful], constellation)]
+        doubtful = doubtful[~screening.accepted(gains[doubtful], constellation, strict)]
         if not len(doubtful):
             break
         again = repeat(doubtful)

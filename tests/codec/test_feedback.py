@@ -94,7 +94,7 @@ def test_a_running_sum_of_rates_neither_falls_nor_drifts(federation):
 
 def test_a_large_residual_takes_half_the_memory_and_loses_little():
     values = np.random.default_rng(0).standard_t(2, 300_001).astype(np.float32)
-    stored = feedback.compact(values)
+    stored = feedback.compact(values.copy())
     assert 2 * stored.nbytes == values.nbytes
     np.testing.assert_allclose(feedback.expanded(stored), values, rtol=2**-8)
     assert abs(np.mean(feedback.expanded(stored) / values - 1)) < 2e-5

@@ -202,7 +202,7 @@ def test_central_privacy_outside_turns_feedback_off_and_refuses_the_median():
 
     def spy(message, context, call_next):
         if "oacfl.0.residual.serials" in context.state:
-            serials.update(context.state["oacfl.0.residual.serials"].values())
+            serials.update(r[0] for r in context.state["oacfl.0.residual.serials"].values())
         return call_next(message, context)
 
     serials, common = set(), {"client": Floats, "outer": private}
