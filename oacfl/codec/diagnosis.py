@@ -64,7 +64,7 @@ class Findings:
     ) -> list[str]:
         """`more_signal` says what to raise on this uplink, as "Raise the SNR" does."""
         found, rule, less_noise = [], rule_for(function), more_signal + _LESS_NOISE
-        if (share := self._noise_share(accepted, rule)) > _SPOILT:
+        if (share := self.noise_share(accepted, rule)) > _SPOILT:
             found.append(
                 f"noise has spoilt the aggregate: decoding errors are about {min(share, 1):.0%} "
                 f"of its size. {less_noise}"
@@ -99,7 +99,7 @@ class Findings:
             )
         return found
 
-    def _noise_share(self, accepted: Mapping[str, DecodedStream], rule: Rule) -> float:
+    def noise_share(self, accepted: Mapping[str, DecodedStream], rule: Rule) -> float:
         """The RMS of the decoding errors over that of the aggregate."""
         signal = 0.0
         for one in accepted.values():

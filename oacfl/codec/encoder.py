@@ -88,7 +88,7 @@ def encode(
             summed = spec.size in node.kept and traits.is_summed(update, node.kept[spec.size])
             found[name] |= Trait.CHANGED | Trait.UNEVEN * uneven | Trait.SUMMED * summed
         if is_planned and peak:
-            writer.write(spec, update, peak, reference.ravel() == 0 if signs else None)
+            writer.write(spec, update, peak, reference, found[name])
             found[name] |= Trait.BEYOND * (name in writer.beyond)
         elif is_planned:  # its residual waits, so that an array that nobody changed stays so
             writer.write_zeros(name)
@@ -126,48 +126,55 @@ class _Writer:
             self._write(slot, np.zeros(slot.stream.size, np.float32), 0.0)
 
     def write(
-        self, spec: ArraySpec, update: NDArray[Any], peak: float, at_floor: NDArray[Any] | None
+        self, spec: ArraySpec, update: NDArray[Any], peak: float, reference: NDArray[Any], bits: int
     ) -> None:
-        """`update` is used up. For `at_floor`, see `feedback.add_due`."""
+        """`update` is used up. The `bits` are the array's traits."""
         if not (slots := self._slots[spec.name]):
             return
         if spec.name in self._plan.bases:
             self._write_sketch(spec, slots, update)
             return
         if self._feedback and peak <= votes.LARGEST:  # beyond that, a residual would overflow
-            self._write_with_feedback(slots[0], update, peak, at_floor)
+            self._write_with_feedback(slots[0], update, peak, reference, bits)
         else:
             self._write(slots[0], update, self._threshold(slots[0].stream, update, peak))
 
     def _write_with_feedback(
-        self, slot: _Slot, update: NDArray[Any], peak: float, at_floor: NDArray[Any] | None
+        self, slot: _Slot, update: NDArray[Any], peak: float, reference: NDArray[Any], bits: int
     ) -> None:
-        stream, serial = slot.stream, self._plan.serial
-        limit, share = stream.limit / self._weight, min((self.levels - 1) / 4, 1)
-        residual = self._residuals.owed(stream.array, len(update), serial)
-        owed, since = (residual.values, residual.since) if residual else (None, self._plan.round)
-        # Rounding leaves up to one step. With three levels that is the range, and with two twice
-        # the range, so a range that covered the whole residual would never shrink again.
-        threshold = self._threshold(stream, update, peak) if owed is None or share < 1 else 0.0
-        waiting: list[tuple[Any, NDArray[Any]]] = []
-        if residual and residual.is_stale(serial):
-            # The model may have settled while the node sat out. So a stale residual goes in
-            # instalments, none larger than the update or than half a step.
-            whole, since = feedback.expanded(residual.values), self._plan.round
-            most = max(votes.rms(update), limit / (self.levels - 1))
-            if (owed := feedback.bounded(whole, most)) is not whole:
-                waiting, serial = [(..., whole - owed)], serial - 1  # the rest stays stale
-        if owed is not None:
-            waiting += feedback.add_due(update, owed, self.levels > 2, at_floor)
-            threshold = max(threshold, share * self._threshold(stream, update))
-        is_held = stream.send and self._plan.rule.dither == "stratified"
-        name = zlib.crc32(stream.name.encode(errors="replace"))
-        rng = self._dither(since, name) if is_held else None
+        stream, serial, since = slot.stream, self._plan.serial, self._plan.round
+        limit, threshold = stream.limit / self._weight, self._threshold(stream, update, peak)
+        waiting: feedback.Waiting = []
+        if residual := self._residuals.owed(stream.array, len(update), serial):
+            due, is_stale = residual.values, residual.is_stale(serial)
+            # A further exchange means that the ranges or the nodes are not as expected.
+            if not (is_stale or self._plan.attempt) and residual.has_steps_like(limit):
+                since = residual.since
+            if is_stale and not bits & Trait.SUMMED:
+                # The model may have settled while the node sat out, so this goes in instalments,
+                # none larger than the update or half a step. Only a running sum lacks all of it.
+                whole = feedback.expanded(due)
+                due = feedback.bounded(whole, max(votes.rms(update), limit / (self.levels - 1)))
+                if due is not whole:
+                    waiting, serial = [(..., whole - due)], serial - 1  # the rest stays stale
+            at_floor = reference.ravel() == 0 if bits & Trait.NON_NEGATIVE else None
+            held, largest = feedback.add_due(update, due, self.levels > 2, at_floor)
+            waiting += held
+            # Rounding leaves up to one step. With three levels that is the range, and with two
+            # twice the range, so a range that covered the whole residual would never shrink again.
+            share = min((self.levels - 1) / 4, 1)
+            if is_stale or share * largest > threshold:
+                both = self._threshold(stream, update)
+                threshold = max(threshold, share * (both if is_stale else min(both, largest)))
+        rng = None
+        if stream.send and self._plan.rule.dither == "stratified" and self.levels > 2:
+            rng = self._dither(since, zlib.crc32(stream.name.encode(errors="replace")))
         if (symbols := self._write(slot, update, threshold, rng)) is not None:
             left = feedback.subtract_delivered(update, symbols, limit, self.levels)
             for places, amounts in waiting:
                 left[places] += amounts
-            self._residuals.after[stream.array] = Residual(feedback.compact(left), serial, since)
+            left = feedback.compact(left)
+            self._residuals.after[stream.array] = Residual(left, serial, since, limit)
 
     def _write_sketch(self, spec: ArraySpec, slots: list[_Slot], total: NDArray[Any]) -> None:
         plan, errors = self._plan, self._residuals.errors

@@ -3,24 +3,29 @@
 An algorithm that keeps a running sum on both sides, as SCAFFOLD does, never corrects an error in
 that sum. With feedback the errors of all rounds add up to the latest residual, and no more.
 
-An array keeps its dither for as long as it has a residual. What a node has delivered is then a
+An array keeps its dither while its range is steady. What a node has delivered is then a
 single rounding of all its updates' sum. A new dither would take back the last round's error and
 make another, which doubles each round's variance.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.codec import votes
+from oacfl.codec import arrays, votes
 from oacfl.core.quantiser import CHUNK, Symbols, mean_of_copies
 
 _COMPACT = 1 << 18  # entries, from which a residual's memory matters
+# A dither is kept while a range changes by a factor between these. A steady one varies by a few per
+# cent, and early in training it falls by about a fifth from round to round.
+_FALL, _RISE = 0.7, 1.1
+#: Places in an array, and the amounts that cannot be sent there yet.
+Waiting = list[tuple[Any, NDArray[Any]]]
 
 
 class Residual(NamedTuple):
@@ -30,15 +35,30 @@ class Residual(NamedTuple):
         values: Flat; floats, or else the upper halves of float32 values; see `compact`.
         serial: The `Plan.serial` of the round that left it.
         since: The round whose dither the array keeps.
+        limit: The range in which the node last rounded it.
     """
 
     values: NDArray[Any]
     serial: int
     since: int = 0
+    limit: float = 0.0
 
     def is_stale(self, serial: int) -> bool:
         """Whether a round has gone by without the node, before the round `serial`."""
         return self.serial < serial - 1
+
+    def has_steps_like(self, limit: float) -> bool:
+        """A residual depends on its dither, so the two give biased results in other steps."""
+        return _FALL * self.limit < limit < _RISE * self.limit
+
+    def facts(self) -> list[float]:
+        """All but the values, as numbers of one type."""
+        return [float(fact) for fact in self[1:]]
+
+    @classmethod
+    def of(cls, values: NDArray[Any], facts: Sequence[float]) -> Residual:
+        serial, since, limit = facts
+        return cls(values, int(serial), int(since), limit)
 
 
 @dataclass
@@ -93,23 +113,24 @@ def bounded(owed: NDArray[Any], most: float) -> NDArray[Any]:
 
 def add_due(
     update: NDArray[Any], owed: NDArray[Any], has_zero: bool, at_floor: NDArray[np.bool_] | None
-) -> list[tuple[Any, NDArray[Any]]]:
-    """Add a residual to an update, in place. Returns the places and amounts that must wait.
+) -> tuple[Waiting, float]:
+    """Add a residual to an update, in place. Returns what must wait, and the residual's peak.
 
     Args:
         has_zero: There is a level for zero, so an entry that was left alone can stay so.
         at_floor: The entries that must not fall, since the server would not let them.
     """
-    idle = np.flatnonzero(update == 0) if has_zero else np.empty(0, np.intp)
+    idle, largest = np.flatnonzero(update == 0) if has_zero else np.empty(0, np.intp), 0.0
     for start in range(0, len(update), CHUNK):
-        update[start : start + CHUNK] += expanded(owed[start : start + CHUNK])
+        update[start : start + CHUNK] += (part := expanded(owed[start : start + CHUNK]))
+        largest = max(largest, arrays.peak(part))
     waiting = [(idle, update[idle])]
     update[idle] = 0
     if at_floor is not None:
         low = np.flatnonzero(at_floor & (update < 0))
         waiting.append((low, update[low]))
         update[low] = 0
-    return waiting
+    return waiting, largest
 
 
 def subtract_delivered(

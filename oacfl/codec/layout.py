@@ -58,13 +58,14 @@ def layout_of_model(model: Arrays) -> Layout:
 def companions(layout: Layout, model: Arrays) -> tuple[str, ...]:
     """The arrays that look like an optimiser's state: moments, or control variates.
 
-    Such state starts from zeros or from nothing, and has an array for each of the weights' arrays.
+    Such state starts from zeros or from nothing, with one to three arrays for each of weights.
     """
     floats = [spec for spec in layout if not spec.is_whole]
     blank = [spec for spec in floats if spec.name not in model or is_zero(model[spec.name])]
     shapes, blanks = (Counter(spec.shape for spec in specs) for specs in (floats, blank))
     matrices = [shape for shape in shapes if len(shape) > 1] or shapes
-    mirrored = all(2 <= shapes[shape] <= 2 * blanks[shape] for shape in matrices)
+    weights = {shape: max(shapes[shape] - blanks[shape], 1) for shape in matrices}
+    mirrored = all(2 * count <= shapes[shape] <= 4 * count for shape, count in weights.items())
     return tuple(spec.name for spec in blank if mirrored and shapes[spec.shape] > 1)
 
 

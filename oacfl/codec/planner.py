@@ -71,9 +71,12 @@ class Planner:
         self.number, self.settings = number, settings
         self.rule, self.levels = rule_for(settings.aggregator), used_levels(settings.scheme.levels)
         self.model, self.expected = layout_of_model(model), state.expected_layout(model)
-        # An array that comes again, in the shape of one that was sent, is taken for its update.
-        shapes = {spec.shape for spec in self.model if settings.returns is None}
-        updates = [spec for spec in state.layout if spec.shape in shapes]
+        # An array that was not sent is an update if a node adds it up, or if it comes again in a
+        # reply without a model and in the shape of one that was sent. Beside a model, it may be a
+        # weight that only the nodes have.
+        may_be_update = settings.returns is None and not any(s.reference for s in state.layout)
+        shapes = {spec.shape for spec in self.model if may_be_update}
+        updates = [s for s in state.layout if s.shape in shapes or s.name in state.summed]
         self.known = {(spec.name, spec.shape) for spec in (*self.model, *updates)}
         self._limits = self.state.ranges.limits
         self._thresholds: dict[str, float] = {}
@@ -144,15 +147,16 @@ class Planner:
         return self._with_streams(plan, pending, send=True)
 
     def note_running_sums(self, census: Census, model: Arrays) -> None:
-        """An optimiser's state is known by the zeros that it starts from, so that is remembered."""
-        state, is_same = self.state, self.model == self.state.model
-        known = state.running_sums if is_same else companions(census.layout, model)
-        state.running_sums = tuple(sorted(census.having(Trait.SUMMED, share=0).union(known)))
+        """Not every round shows them, so they are remembered until the model's layout changes."""
+        state = self.state
+        if self.model != state.model:
+            state.summed, state.companions = (), companions(census.layout, model)
+        state.summed = tuple(sorted(census.having(Trait.SUMMED, share=0).union(state.summed)))
 
     def needs_screening(self, plan: Plan) -> bool:
         """Feedback cannot take back a decoding error, so it would stay in a running sum."""
         is_possible = self.settings.may_screen and plan.error_feedback is not False
-        sums = set(self.state.running_sums)
+        sums = self.state.running_sums
         return is_possible and any(stream.array in sums for stream in plan.streams)
 
     def is_new(self, spec: ArraySpec) -> bool:

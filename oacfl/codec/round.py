@@ -127,7 +127,11 @@ class Round:
             return None
         self._findings.unsettled |= {stream.array for stream in pending}
         report.exact = list(census.exact)
+        sums = self.state.running_sums
+        summed = {name: one for name, one in self._accepted.items() if one.stream.array in sums}
+        noise = self._findings.noise_share(summed, self.plan.rule)
         report.warnings += advice.on_arrays(planner, census)
+        report.warnings += advice.on_running_sums(planner, self.plan, census, noise, report.ledger)
         report.nodes, report.parameters = len(present), sum(spec.size for spec in layout)
         function, ledger = self.settings.aggregator, report.ledger
         report.warnings += ledger.unequal_warning(

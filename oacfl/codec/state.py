@@ -30,8 +30,8 @@ class CodecState:
         loud: For a node that sent too loudly, the rounds that it sits out, and the last of them.
         indices: By node id, the number under which the channel knows that node.
         settled: A round has left no doubt whether the replies hold models or updates.
-        running_sums: The arrays that seem to carry one: an optimiser's state, or those whose
-            updates a node adds up.
+        summed: The arrays whose updates some node has been seen to add up.
+        companions: The arrays that look like an optimiser's state.
     """
 
     ranges: Ranges = field(default_factory=Ranges)
@@ -42,7 +42,13 @@ class CodecState:
     sketched: int = 0
     indices: dict[int, int] = field(default_factory=dict)
     settled: bool = False
-    running_sums: tuple[str, ...] = ()
+    summed: tuple[str, ...] = ()
+    companions: tuple[str, ...] = ()
+
+    @property
+    def running_sums(self) -> set[str]:
+        """The arrays that seem to carry one."""
+        return {*self.summed, *self.companions}
 
     def number_nodes(self, partitions: Mapping[int, int | None]) -> None:
         """A node's index is its partition id. One without keeps the lowest that was free."""
@@ -90,5 +96,8 @@ class CodecState:
         loud = {int(node): tuple(pause) for node, pause in stored.get("loud", {}).items()}
         sketched = int(stored.get("sketched", WARM_UP if bases else 0))
         indices = {int(node): index for node, index in stored.get("indices", {}).items()}
-        known = stored.get("settled", False), tuple(stored.get("running_sums", ()))
-        return cls(Ranges(**ranges), layout, model, bases, loud, sketched, indices, *known)
+        state = cls(Ranges(**ranges), layout, model, bases, loud, sketched, indices)
+        state.settled = stored.get("settled", False)
+        state.summed = tuple(stored.get("summed", ()))
+        state.companions = tuple(stored.get("companions", ()))
+        return state

@@ -15,6 +15,9 @@ from oacfl.codec import arrays
 # at 7 levels. Signed values pass through zero, so among them small ones are normal. The first
 # step of a weight matrix that starts from zeros spans a factor of 3,000 on skewed data.
 _UNEVEN_SHARE, _UNSIGNED_GAP, _VECTOR_GAP, _MATRIX_GAP = 0.2, 30, 1000, 10_000
+# Or else some entries are so many times smaller, and a gap of this factor sets them apart. Those of
+# a smooth distribution leave a gap of f above their k smallest with a chance of f^-k.
+_SMALL_GROUP, _GROUP_GAP, _UNSIGNED_CHANCE, _SIGNED_CHANCE = 10, 4, 1e-2, 1e-6
 _FEWEST = 4  # entries; fewer are in proportion by chance
 _PROPORTIONAL = 0.9999  # the cosine between a running sum's change and the update
 
@@ -54,8 +57,21 @@ def is_uneven(
     if sent is not None and sent.shape == values.shape:
         sizes = np.maximum(sizes, abs(arrays.sample(sent)))
     gap = _UNSIGNED_GAP if not signed else _VECTOR_GAP if values.ndim < 2 else _MATRIX_GAP
-    swamped = np.count_nonzero((sizes > 0) & (sizes < peak / gap / max((levels - 1) / 6, 1)))
-    return bool(swamped > _UNEVEN_SHARE * np.count_nonzero(sizes))
+    sizes, coarse = sizes[sizes > 0], peak / max((levels - 1) / 6, 1)
+    if np.count_nonzero(sizes < coarse / gap) > _UNEVEN_SHARE * len(sizes):
+        return True
+    is_from_scratch = 2 * peak > sizes.max(initial=0)  # as statistics are, and trained weights not
+    return is_from_scratch and _has_small_group(np.sort(sizes), coarse / _SMALL_GROUP, signed)
+
+
+def _has_small_group(sizes: NDArray[np.float64], small: float, signed: bool) -> bool:
+    """Whether a twentieth or more of the ascending `sizes` are `small`, and apart from the rest."""
+    below, ratios = np.arange(1, len(sizes)), sizes[:-1] / sizes[1:]
+    # A bias has a few large entries, those of a client's own classes, and many small ones.
+    most, chance = (1 - _UNEVEN_SHARE, _SIGNED_CHANCE) if signed else (1, _UNSIGNED_CHANCE)
+    splits = (sizes[:-1] < small) & (ratios < 1 / _GROUP_GAP)
+    splits &= (20 * below >= len(sizes)) & (below <= most * len(sizes))
+    return bool((ratios[splits] ** below[splits] < chance).any())
 
 
 def is_summed(update: NDArray[Any], changes: Iterable[NDArray[Any]]) -> bool:

@@ -42,7 +42,7 @@ class Checkpoint:
         codec: The server's ranges and compression bases.
         residuals: What each client has held back, by node id.
         attendance: How often each client was heard, and its joules; older versions have none.
-        residual_rounds: Each residual's `serial` and `since`; older versions have none.
+        residual_facts: The rest of each `Residual`; older versions have none.
     """
 
     inputs: int
@@ -53,7 +53,7 @@ class Checkpoint:
     codec: dict[str, Any]
     residuals: dict[str, Arrays]
     attendance: dict[str, Any] = field(default_factory=dict)
-    residual_rounds: dict[str, dict[str, list[int]]] = field(default_factory=dict)
+    residual_facts: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     @classmethod
     def start(cls, inputs: int, model: ArrayRecord) -> Checkpoint:
@@ -66,13 +66,13 @@ class Checkpoint:
         if isinstance(aggregation.strategy, OverTheAir):
             self.codec = aggregation.strategy.codec_state.to_dict()
             owner = aggregation.strategy.model_owners[-1]
-            self.residuals, self.residual_rounds = {}, {}
+            self.residuals, self.residual_facts = {}, {}
             for node, context in grid.contexts.items():
                 client = ClientState(context.state, owner.id)
                 client.roll_back(owner.uncounted.get(node))
                 if own := dict(client.residuals):
                     self.residuals[str(node)] = {name: r.values for name, r in own.items()}
-                    self.residual_rounds[str(node)] = {name: [*r[1:]] for name, r in own.items()}
+                    self.residual_facts[str(node)] = {name: r.facts() for name, r in own.items()}
 
     def restore(self, aggregation: Aggregation, grid: LocalGrid) -> ArrayRecord:
         """Put the state back, and return the model."""
@@ -83,9 +83,9 @@ class Checkpoint:
             aggregation.strategy.model_owners = [owner := Owner(serial=len(self.history))]
             owner.claim(grid.run.run_id)
             for node, own in self.residuals.items():
-                rounds = self.residual_rounds.get(node) or {name: [owner.serial] for name in own}
+                facts = self.residual_facts.get(node) or {n: [owner.serial, 0, 0] for n in own}
                 ClientState(grid.contexts[int(node)].state, owner.id).residuals.update(
-                    {name: Residual(values, *rounds[name]) for name, values in own.items()}
+                    {name: Residual.of(values, facts[name]) for name, values in own.items()}
                 )
         return _record(self.model)
 

@@ -115,16 +115,16 @@ class _StoredResiduals(_StoredArrays):
 
     def __getitem__(self, name: str) -> Residual:
         values = super().__getitem__(name)
-        return Residual(values, *self._record(self._key + ".serials", ConfigRecord)[name])
+        return Residual.of(values, self._record(self._key + ".facts", ConfigRecord)[name])
 
     def __setitem__(self, name: str, residual: Any) -> None:
         super().__setitem__(name, residual.values)
-        key = self._key + ".serials"
-        self._state[key] = serials = self._record(key, ConfigRecord)
-        serials[name] = [residual.serial, residual.since]
+        key = self._key + ".facts"
+        self._state[key] = facts = self._record(key, ConfigRecord)
+        facts[name] = residual.facts()
 
     def copy_to(self, key: str) -> None:
-        for suffix in ("", ".serials"):
+        for suffix in ("", ".facts"):
             self._state.pop(key + suffix, None)
             if self._key in self._state:
                 self._state[key + suffix] = self._state[self._key + suffix].copy()

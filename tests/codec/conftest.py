@@ -33,6 +33,7 @@ class Federation:
         self.node_configs = options.pop("node_configs", {})
         self.options = options | {"compression": as_compression(options.get("compression"))}
         self.state, self.reports, self.residuals = CodecState(), [], defaultdict(dict)
+        self.kept = {}  # by node, its `Node.kept`
 
     def round(self, model, returned, examples=None):
         """The aggregate of `returned`, a list or a dict by node; None if no node is left."""
@@ -43,7 +44,8 @@ class Federation:
         held = {n: Residuals(dict(self.residuals[n]), self.residuals[n]) for n in returned}
 
         def answer(plan, number):
-            node = Node(number, examples[number] if examples else 10, (number, population))
+            count, kept = examples[number] if examples else 10, self.kept.get(number, {})
+            node = Node(number, count, (number, population), kept=kept)
             symbols, header = encode(plan, returned[number], model, node, held[number])
             name = 0, plan.round, plan.attempt
             transmission = Transmission(self.scheme.constellation, plan.length, *name, plan.votes)

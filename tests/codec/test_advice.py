@@ -1,7 +1,11 @@
 """What the codec cannot serve is said at once, and what it can is not."""
 
+import re
+
 import numpy as np
 import pytest
+
+from oacfl import SimulatedChannel
 
 RNG = np.random.default_rng(0)
 START, BEST = RNG.normal(size=(2, 60, 40))
@@ -21,6 +25,9 @@ def first_round(nodes, model, reply):
         np.tile([-50, 60_000, 1.7, 0.3], (10, 1)),
         np.tile([4.0, 900, 700], (10, 1)),
         BEST**2,
+        np.tile([50, 6000, -2000, -30.0], 16),
+        np.tile([10, 170, 70, 120.0], 16),
+        np.array([50, 6e4, 5e4, 4e4, 3e4, 7e4, 2e4, 1e4]),
     ],
 )
 def test_unlike_entries_are_named(federation, values):
@@ -39,6 +46,10 @@ def test_unlike_entries_are_named(federation, values):
         (0 * BEST, np.where(START > 1, BEST, 0)),
         (START, BEST * np.logspace(-9, -1, 40)),  # a gradient, beside weights of one size
         (np.ones(40), np.logspace(-4, 0, 40)),  # BatchNorm's variances
+        (np.zeros(100), np.eye(100)[0] - 0.01),  # the bias of a client with one class
+        (np.zeros(6), np.array([0.004, -1, 0.5, 0.8, -0.3, 0.6])),  # one entry near zero, by chance
+        (np.zeros(6), np.array([0.02, 1, 0.5, 0.8, 0.3, 0.6])),
+        (np.zeros(100), np.append(1e-4, np.linspace(0.5, 1, 99))),
     ],
 )
 def test_ordinary_arrays_are_not(federation, start, values):
@@ -150,3 +161,34 @@ def test_a_sudden_jump_beside_idle_nodes_is_followed(federation, scheme, jump):
     assert nodes.aggregate(sizes[:, None] * np.ones(2000)).mean() == pytest.approx(
         sizes.mean(), rel=0.2
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"aggregator": "median"}, "the median cannot make up"),
+        ({"aggregator": "clipped-mean"}, "the clipped-mean cannot make up"),
+        ({"error_feedback": False}, "error feedback is off"),
+        ({"scheme": "sumcomp"}, "the scheme sumcomp"),
+        ({"channel": SimulatedChannel(0)}, "decoding errors are about"),
+        ({"channel": SimulatedChannel(30, fading="rayleigh", burst_length=64)}, "were not heard"),
+    ],
+)
+def test_errors_that_stay_in_a_running_sum_are_named(federation, options, cause):
+    def warning(model, **more):
+        reply = {"w": START + BEST / 10, "c": model["c"] + BEST}
+        return first_round(federation(**{"error_feedback": None} | more), model, reply)
+
+    with_sum, without = {"w": START, "c": 0 * START}, {"w": START, "c": 10 * START}
+    assert re.search(
+        f"errors pile up.* in 'c', .*{cause}.*exact=\\['c']", warning(with_sum, **options)
+    )
+    assert "pile up" not in warning(without, **options)
+    assert "pile up" not in warning(with_sum, **options, exact=("c",))
+    assert not warning(with_sum, channel=SimulatedChannel(10))
+
+
+def test_many_arrays_of_zeros_are_no_optimisers_state(federation):
+    model = {str(number): 0 * START for number in range(5)}
+    reply = {name: RNG.normal(size=START.shape) for name in model}
+    assert not first_round(federation("median"), model, reply)

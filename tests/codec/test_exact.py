@@ -118,3 +118,19 @@ def test_one_node_cannot_add_a_large_array(federation, aggregator):
     returned[1]["head"] = np.ones(100)
     assert list(nodes.round(MODEL, returned)) == ["w", "head"]
     assert "it adds 6,291,456 entries" in nodes.reports[0].left_out[0]
+
+
+@pytest.mark.parametrize("compression", [None, "low-rank:4"])
+def test_a_weight_that_only_the_nodes_have_stays_exact_in_any_shape(federation, compression):
+    nodes, own = federation(compression=compression), RNG.normal(size=(5, 60, 50))
+    for _ in range(3):
+        np.testing.assert_allclose(nodes.round(MODEL, replies(own=own))["own"], own.mean(0))
+    assert "uploads 'own' in every round" in str(nodes.reports[-1].warnings)
+
+
+def test_an_array_that_the_nodes_add_up_is_an_update_though_it_was_not_sent(federation):
+    nodes, changes = federation(error_feedback=None), RNG.normal(size=(5, 700))
+    nodes.kept = {node: {700: [change]} for node, change in enumerate(changes)}
+    for _ in range(2):
+        nodes.round(MODEL, replies(change=changes))
+    assert [report.exact for report in nodes.reports] == [["change"], []]

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+from oacfl import SimulatedChannel
 from oacfl.codec import feedback
+from oacfl.receiver.receiver import Receiver
 
 
 def accumulate(nodes, increments, chosen=lambda number: range(5)):
@@ -105,3 +107,58 @@ def test_a_diverged_round_leaves_no_residual(federation):
     for size in (3e38, 3e38, 1):
         got = nodes.aggregate(np.full((3, 600), size, np.float32))
     assert got.mean() == pytest.approx(1, rel=0.02)
+
+
+def round_errors(nodes, sizes, examples):
+    """The RMS error of each round's weighted mean of new Gaussian updates, over their size."""
+    rng, errors = np.random.default_rng(4), []
+    for size in sizes:
+        updates = size * rng.normal(size=(len(examples), 4000))
+        got = nodes.aggregate(updates, examples)
+        errors.append(np.std(got - np.average(updates, 0, examples)) / size)
+    return np.array(errors)
+
+
+@pytest.mark.parametrize(("fall", "most"), [(1, 1.2), (0.85, 1.5)])
+def test_feedback_adds_little_noise_where_most_nodes_are_light(federation, fall, most):
+    """With a new dither in each round, these ratios reach 1.8 and 2."""
+    sizes, examples = fall ** np.arange(6), [30] + [1] * 12
+    plain = round_errors(federation(), sizes, examples)
+    assert (round_errors(federation(error_feedback=None), sizes, examples) < most * plain).all()
+
+
+@pytest.mark.parametrize("factor", [0.4, 0.55, 1.3, 1.8])
+def test_a_new_range_does_not_bias_a_round(federation, factor):
+    nodes, first = federation(error_feedback=None), np.arange(80_000) < 40_000
+    for size in (1, 1, factor, factor, factor):
+        got = nodes.aggregate(np.array([-0.1 * first, size * ~first]))
+        assert 2 * got[first].mean() == pytest.approx(-0.1, abs=0.01)
+
+
+def test_a_running_sum_gets_all_of_a_stale_residual(federation):
+    """Its updates die away too soon for instalments."""
+
+    def error(is_summed):
+        nodes, total = federation(error_feedback=None, returns="update"), 0
+        for number in range(16):
+            updates = {k: GAUSSIAN[k] * 0.3**number for k in (number % 2, 2)}
+            nodes.kept = {k: {600: [u]} for k, u in updates.items() if is_summed}
+            got = nodes.round({"w": np.zeros(600)}, {k: {"w": u} for k, u in updates.items()})
+            total = total + 2 * got["w"] - sum(updates.values())
+        return np.std(total)
+
+    assert error(is_summed=True) < 0.01 < 0.05 < error(is_summed=False)
+
+
+def test_running_sums_get_fewer_decoding_errors_than_screening_alone_gives(federation):
+    def report(is_summed):
+        channel = SimulatedChannel(10, "measured", seed=5)
+        nodes = federation(channel=channel, error_feedback=None, may_screen=is_summed)
+        nodes.receiver, values = Receiver(screen=True), RNG.normal(size=(6, 2, 600, 500))
+        zeros = dict.fromkeys("wc", 0 * values[0, 0])
+        nodes.round(zeros, [dict(zip("wc", own, strict=True)) for own in values])
+        return nodes.reports[0]
+
+    strict, plain = report(is_summed=True), report(is_summed=False)
+    assert 5 * strict.errors < plain.errors
+    assert strict.channel_uses < 1.1 * plain.channel_uses

@@ -272,11 +272,12 @@ def test_each_client_may_be_sent_a_model_and_records_of_its_own():
             ]
 
     wired = final(Personal(fraction_evaluate=0))
-    # This app throws each aggregate away, so feedback only adds the error of the round before.
+    # This app throws each aggregate away, so feedback only adds the error of the round before,
+    # which is not independent of its own.
     for feedback, roundings in ((False, 1), (None, 2)):
         model = final(air(Personal(fraction_evaluate=0), error_feedback=feedback))
         assert list(model) == ["w"]
-        assert np.std(model["w"] - wired["w"]) < 0.1 * MEAN_STEP * roundings**0.5
+        assert np.std(model["w"] - wired["w"]) < 0.1 * MEAN_STEP * roundings
 
 
 def test_the_clients_may_bring_the_first_model():

@@ -201,8 +201,8 @@ def test_central_privacy_outside_turns_feedback_off_and_refuses_the_median():
         return flower.DifferentialPrivacyClientSideFixedClipping(strategy, 1e-3, 1.0, 4)
 
     def spy(message, context, call_next):
-        if "oacfl.0.residual.serials" in context.state:
-            serials.update(r[0] for r in context.state["oacfl.0.residual.serials"].values())
+        if "oacfl.0.residual.facts" in context.state:
+            serials.update(r[0] for r in context.state["oacfl.0.residual.facts"].values())
         return call_next(message, context)
 
     serials, common = set(), {"client": Floats, "outer": private}
