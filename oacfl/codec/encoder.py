@@ -145,7 +145,11 @@ class _Writer:
         stream, serial, since = slot.stream, self._plan.serial, self._plan.round
         limit, threshold = stream.limit / self._weight, self._threshold(stream, update, peak)
         waiting: feedback.Waiting = []
-        if residual := self._residuals.owed(stream.array, len(update), serial):
+        residual = self._residuals.owed(stream.array, len(update), serial)
+        # An app that sends the same model again may be asking about something else. Then a residual
+        # must neither widen the range nor be coarser than it.
+        is_apart = self._plan.repeats_model and not bits & Trait.SUMMED
+        if residual and not (is_apart and residual.is_coarser_than(limit)):
             due, is_stale = residual.values, residual.is_stale(serial)
             # A further exchange means that the ranges or the nodes are not as expected.
             if not (is_stale or self._plan.attempt) and residual.has_steps_like(limit):
@@ -163,7 +167,7 @@ class _Writer:
             # Rounding leaves up to one step. With three levels that is the range, and with two
             # twice the range, so a range that covered the whole residual would never shrink again.
             share = min((self.levels - 1) / 4, 1)
-            if is_stale or share * largest > threshold:
+            if not is_apart and (is_stale or share * largest > threshold):
                 both = self._threshold(stream, update)
                 threshold = max(threshold, share * (both if is_stale else min(both, largest)))
         rng = None

@@ -47,9 +47,12 @@ class Residual(NamedTuple):
         """Whether a round has gone by without the node, before the round `serial`."""
         return self.serial < serial - 1
 
+    def is_coarser_than(self, limit: float) -> bool:
+        return limit <= _FALL * self.limit
+
     def has_steps_like(self, limit: float) -> bool:
         """A residual depends on its dither, so the two give biased results in other steps."""
-        return _FALL * self.limit < limit < _RISE * self.limit
+        return not self.is_coarser_than(limit) and limit < _RISE * self.limit
 
     def facts(self) -> list[float]:
         """All but the values, as numbers of one type."""

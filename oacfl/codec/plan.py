@@ -64,6 +64,7 @@ class Plan:
         serial: Counts this model's rounds, so that a node can tell how old a residual is.
         returns: What the replies hold, if the user has said so.
         settled: The layout's references rest on an earlier round in which the nodes had no doubt.
+        repeats_model: The app has not built on the last aggregate, nor asked for feedback.
         uploads: The arrays whose values a node attaches to its answer, unrounded.
     """
 
@@ -85,6 +86,7 @@ class Plan:
     serial: int = 0
     returns: Returns | None = None
     settled: bool = False
+    repeats_model: bool = False
     uploads: tuple[str, ...] = ()
 
     @cached_property

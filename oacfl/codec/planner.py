@@ -37,6 +37,7 @@ class Settings:
         error_feedback: None turns it on for whole arrays under a linear function.
         exact: The names and patterns of the arrays that are uploaded unrounded.
         replaces_model: The aggregate is known to become the next model.
+        repeats_model: The nodes are sent the same model as in the round before.
         may_screen: Bursts are screened strictly if the arrays carry running sums.
         wired: Every array is uploaded, at no cost in airtime.
     """
@@ -53,6 +54,7 @@ class Settings:
     returns: Returns | None = None
     exact: tuple[str, ...] = ()
     replaces_model: bool = False
+    repeats_model: bool = False
     may_screen: bool = False
     wired: bool = False
 
@@ -122,6 +124,7 @@ class Planner:
             serial=serial,
             returns=settings.returns,
             settled=state.settled,
+            repeats_model=settings.repeats_model and not settings.error_feedback,
             uploads=tuple(spec.name for spec in layout if self.is_exact(spec)),
         )
         return self._with_streams(plan, streams, send=guess)

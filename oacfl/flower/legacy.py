@@ -130,7 +130,7 @@ class LegacyExchanges(Exchanges[FitRes]):
     ) -> Mapping[int, FitRes | str]:
         def ask(node: int) -> FitRes | str:
             relay, ins = self._relays.get()[node], self.instructions[node]
-            again = FitIns(ins.parameters, {**ins.config, **settings})
+            again = FitIns(ins.parameters, {**wire.without_settings(ins.config), **settings})
             try:
                 return relay.fit(again, relay.timeout, self.prepared.plan.round)
             except Exception as failure:  # whatever the transport raises, as in Flower's server

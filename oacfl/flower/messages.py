@@ -93,15 +93,14 @@ class MessageExchanges(Exchanges[Message]):
         if reply.has_error():
             raise ValueError(f"it failed: {reply.error.reason or f'error code {reply.error.code}'}")
         content = reply.content
-        header, record = content.get(wire.HEADER), content.get(wire.PAYLOAD)
-        if header is None and record is None:
-            raise ValueError(wire.NO_MOD if content.array_records else "its reply holds no arrays")
-        if not isinstance(header, ConfigRecord) or not isinstance(record, ArrayRecord):
+        header, records = content.get(wire.HEADER), wire.records_of(content, ArrayRecord)
+        if header is None and not any(wire.PAYLOAD in record for record in records.values()):
+            raise ValueError(wire.NO_MOD if records else "its reply holds no arrays")
+        if not isinstance(header, ConfigRecord) or str(header.get("record")) not in records:
             raise ValueError("malformed payload: a record is missing")
-        records, key = wire.records_of(content, ArrayRecord), str(header.get("record"))
-        others = [name for name in records if name not in (wire.PAYLOAD, key)]
+        arrays = dict(records.pop(str(header["record"])))
         examples = wire.example_count(content, self.weight_key)
-        return Parts(record.get("payload"), header, records.get(key, {}), examples, others)
+        return Parts(arrays.pop(wire.PAYLOAD, None), header, arrays, examples, list(records))
 
     def model(self) -> Arrays:
         return wire.sent_arrays(next(iter(self.messages.values())).content, self.record_key)[0]
@@ -192,7 +191,7 @@ def _with_settings(message: Message, settings: dict[str, Any]) -> Message:
     content, metadata = RecordDict(dict(message.content)), message.metadata
     configs = wire.records_of(content, ConfigRecord)
     key, config = next(iter(configs.items()), ("config", ConfigRecord()))
-    content[key] = ConfigRecord({**config, **settings})
+    content[key] = ConfigRecord({**wire.without_settings(config), **settings})
     kind, ttl, group = metadata.message_type, metadata.ttl, metadata.group_id
     return Message(content, metadata.dst_node_id, kind, ttl=ttl, group_id=group)
 
@@ -206,8 +205,7 @@ def _failed(reply: Message, cause: str) -> Message:
 def _holding(reply: Message, arrays: dict[str, Array]) -> Message:
     """The reply with these arrays where the client had put its own."""
     records: dict[str, Any] = dict(reply.content)
-    del records[wire.PAYLOAD]
-    key = str(records.pop(wire.HEADER).get("record", "arrays"))
+    key = str(records.pop(wire.HEADER)["record"])
     shown, record = copy.copy(reply), ArrayRecord()
     record.update(arrays)  # the constructor would read them
     shown.content = RecordDict(

@@ -62,9 +62,7 @@ def over_the_air_mod(
         if content is None:
             state.roll_back(configs[key].get(wire.UNCOUNTED))
             state.begin_round(request.neighbours)
-            message.content[key] = ConfigRecord(
-                {k: v for k, v in configs[key].items() if k not in wire.SETTINGS}
-            )
+            message.content[key] = ConfigRecord(wire.without_settings(configs[key]))
             before = sample_apps_arrays(context.state)
             reply = _train(message, context, call_next)
             if _SECURE_AGGREGATION in configs and reply.has_content():
@@ -110,7 +108,7 @@ def _has_nothing_to_send(content: RecordDict) -> bool:
 def _transmit(
     request: Request, content: RecordDict, sent: Arrays, node: Node, context: Context
 ) -> RecordDict:
-    """The reply's records and the payload. The arrays are sealed unless they are uploaded."""
+    """The reply's records, with the payload after the arrays. All but uploads are sealed."""
     key, plan = wire.model_key(content, request.record_key), request.plan
     assert key is not None
     record = wire.records_of(content, ArrayRecord)[key]
@@ -120,14 +118,13 @@ def _transmit(
 
     uploads, sealed = set(plan.uploads), wire.seal()
     shown = ArrayRecord({name: record[name] if name in uploads else sealed for name in returned})
+    shown[wire.PAYLOAD] = wire.seal(payload)
     entries = wire.write_header(header, request, key)
     records: dict[str, Any] = {**content, key: shown}
-    if key == _FIT_PARAMETERS and _FIT_METRICS in records:  # the payload is the last tensor
-        shown[str(len(shown))] = wire.seal(payload)
+    if key == _FIT_PARAMETERS and _FIT_METRICS in records:
         entries = {wire.LEGACY_HEADER + name: value for name, value in entries.items()}
         records[_FIT_METRICS] = ConfigRecord({**records[_FIT_METRICS], **entries})
     else:
-        records[wire.PAYLOAD] = ArrayRecord({"payload": wire.seal(payload)})
         records[wire.HEADER] = ConfigRecord(entries)
     return RecordDict(records)
 

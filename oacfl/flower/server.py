@@ -238,6 +238,7 @@ class AirServer:
         # An app may train twice under one round number, and no two transmissions may share a name.
         attempt = self._latest[1] + 1 if self._latest[0] == number else 0
         owner = begin_round(self.model_owners, number, model, run)
+        settings = replace(settings, repeats_model=owner.repeats)
         # Radios hold symbols under the run's name, which two owners must not share.
         state, run = self.codec_state, run ^ owner.id
         return Round(number, settings, state, nodes, model, attempt, run, owner.serial), owner

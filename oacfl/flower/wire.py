@@ -102,12 +102,8 @@ class Request:
         }
         bases = b"".join(m.astype("<f2").tobytes() for basis in plan.bases.values() for m in basis)
         neighbours = " ".join(map(str, request.pop("neighbours")))
-        return {
-            _VERSION: WIRE_VERSION,
-            _REQUEST: _dump(request),
-            _BASES: bases,
-            _NEIGHBOURS: neighbours,
-        }
+        config = {_VERSION: WIRE_VERSION, _REQUEST: _dump(request), _NEIGHBOURS: neighbours}
+        return config | ({_BASES: bases} if bases else {})  # Flower cannot count an empty entry
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Request:
@@ -116,7 +112,7 @@ class Request:
                 f"the server speaks version {config[_VERSION]!r} of oacfl's wire format and "
                 f"this client version {WIRE_VERSION}; install the same oacfl on both"
             )
-        request, rest = json.loads(config[_REQUEST]), np.frombuffer(config[_BASES], "<f2")
+        request, rest = json.loads(config[_REQUEST]), np.frombuffer(config.get(_BASES, b""), "<f2")
         plan = request["plan"]
         for name, shapes in plan["bases"].items():
             *parts, rest = np.split(rest, np.cumsum([math.prod(shape) for shape in shapes]))
@@ -128,6 +124,10 @@ class Request:
         request["run"], request["owner"] = int(request["run"]), int(request["owner"])
         request["neighbours"] = [int(owner) for owner in config[_NEIGHBOURS].split()]
         return cls(**{**request, "plan": Plan(**plan), "constellation": constellation})
+
+
+def without_settings(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in config.items() if name not in SETTINGS}
 
 
 def write_header(header: Header, request: Request, record_key: str) -> dict[str, Any]:

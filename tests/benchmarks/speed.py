@@ -204,7 +204,11 @@ def _mod_seconds(compression):
 
 
 def large_model():
-    air, wired = (json.loads(python(HERE / "speed_large.py", how)) for how in ("air", "wired"))
+    turns = [json.loads(python(HERE / "speed_large.py", how)) for how in ("air", "wired") * 3]
+    air, wired = (
+        {name: np.median([one[name] for one in turns[side::2]]) for name in turns[0]}
+        for side in (0, 1)
+    )
     for name, unit, most in (("CPU", "s", 4), ("memory", "GB", 1.2)):
         detail = f"{air[name]:.2f} {unit} / {wired[name]:.2f} {unit}"
         report(

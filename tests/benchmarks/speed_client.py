@@ -34,7 +34,7 @@ def main():
     client.train()(train)
     reply = client(message, context)
     print(time.perf_counter() - start)
-    assert ("oac-payload" in reply.content) == bool(mods)
+    assert ("oac-header" in reply.content) == bool(mods)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def tamper(change):
 
 
 def set_payload(array):
-    return tamper(lambda content: content["oac-payload"].update(payload=array))
+    return tamper(lambda content: content["arrays"].update({"oac-payload": array}))
 
 
 FAULTS = {

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from flwr.clientapp.mod import arrays_size_mod, message_size_mod
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAdam, FedAvg
 
@@ -132,6 +133,44 @@ def test_a_round_that_did_not_count_a_client_leaves_it_no_residual():
     asked, mods = [], [fail_when_asked_again, over_the_air_mod]
     model = run(lambda grid: air().start(grid, ZEROS, 3), train, mods).arrays
     assert np.std(values(model) - 2 * TARGETS[0]) < 0.2  # round 2 was clipped, and then lost
+
+
+@pytest.mark.parametrize("start", [ZEROS, ArrayRecord([TARGETS[0]])])
+def test_a_new_question_about_the_same_model_gets_no_residual_of_a_larger_answer(start):
+    def main(grid):
+        strategy = air()
+        for number, scale in enumerate((1000, 1000, 1, 30, 1), 1):
+            got = strategy.aggregate_train(number, ask(strategy, grid, number, start, scale=scale))
+            assert (
+                np.std(values(got[0]) - (values(start) + scale * TARGETS.mean(0)) / 2) < scale / 5
+            )
+        return len(strategy.model_owners)
+
+    assert run(main) == 1
+
+
+@pytest.mark.parametrize(("record", "options"), [(True, {}), (False, {"error_feedback": True})])
+def test_a_running_sum_holds_though_the_model_stays_the_same(record, options):
+    def train(arrays, partition, config, state):
+        step = TARGETS[partition] * 0.5 ** config["server-round"]
+        if record:
+            state["own"] = ArrayRecord([step + (values(state["own"]) if "own" in state else 0)])
+        return [step]
+
+    def main(grid):
+        strategy = air(returns="update", **options)
+        return sum(
+            values(strategy.aggregate_train(n, ask(strategy, grid, n, ZEROS))[0])
+            for n in range(1, 15)
+        )
+
+    assert np.std(run(main, train) - TARGETS.mean(0)) < 0.01
+
+
+def test_flowers_mods_can_measure_what_goes_on_the_air():
+    mods = [message_size_mod, arrays_size_mod, over_the_air_mod]
+    model = run(lambda grid: air().start(grid, ZEROS, 4), mods=mods).arrays
+    np.testing.assert_array_equal(values(model), alone(1))
 
 
 def spread(columns):
@@ -312,6 +351,7 @@ def test_a_loop_may_give_up_on_a_node_but_not_read_ahead():
         lambda content: content["arrays"]["0"].numpy(),
         lambda content: np.load(io.BytesIO(content["arrays"]["0"].data)),
         lambda content: [*content.array_records.values()][-1].to_numpy_ndarrays(),
+        lambda content: FedAvg().aggregate_train(1, [Message(content, 1, "train")]),
     ],
 )
 def test_a_reply_cannot_be_read_before_it_is_aggregated(read):
