@@ -96,6 +96,12 @@ def on_arrays(planner: Planner, census: Census) -> list[str]:
             "running sums do not survive. Unless clients attack or the learning rate is too high, "
             "drop compression"
         )
+    if replaced := moving.keys() & census.having(Trait.REPLACED):
+        found.append(
+            f"compression loses most of an array that is replaced: {name_arrays(replaced)} came "
+            f"back unrelated to what was sent. Give OverTheAir "
+            f"{_exact_for(replaced, planner, census)}"
+        )
     if uneven := moving.keys() & census.having(Trait.UNEVEN):
         # An optimiser divides one moment by the other, so neither may be noise.
         sums = moving.keys() & state.running_sums

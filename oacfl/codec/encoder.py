@@ -18,7 +18,7 @@ from oacfl.codec.compression import as_compression
 from oacfl.codec.feedback import Residual, Residuals
 from oacfl.codec.layout import ArraySpec
 from oacfl.codec.plan import Header, Plan, Stream
-from oacfl.codec.references import propose_layout, reference_of
+from oacfl.codec.references import Evidence, propose_layout, reference_of
 from oacfl.codec.rules import used_levels
 from oacfl.codec.traits import Trait
 from oacfl.core import quantiser
@@ -87,6 +87,8 @@ def encode(
             uneven = traits.is_uneven(values, sent.get(name), peak, not signs, writer.levels)
             summed = spec.size in node.kept and traits.is_summed(update, node.kept[spec.size])
             found[name] |= Trait.CHANGED | Trait.UNEVEN * uneven | Trait.SUMMED * summed
+            if name in plan.bases and Evidence.of(values, reference).is_model() is False:
+                found[name] |= Trait.REPLACED
         if is_planned and peak:
             writer.write(spec, update, peak, reference, found[name])
             found[name] |= Trait.BEYOND * (name in writer.beyond)

@@ -37,6 +37,8 @@ class Trait(IntEnum):
     DOUBTFUL = 32
     #: Its threshold lies above the ladder. Noise can hide that in the vote itself.
     BEYOND = 64
+    #: It is sketched, and has nothing to do with the array that is subtracted from it.
+    REPLACED = 128
 
 
 def signs(values: NDArray[Any]) -> int:

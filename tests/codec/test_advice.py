@@ -192,3 +192,15 @@ def test_many_arrays_of_zeros_are_no_optimisers_state(federation):
     model = {str(number): 0 * START for number in range(5)}
     reply = {name: RNG.normal(size=START.shape) for name in model}
     assert not first_round(federation("median"), model, reply)
+
+
+@pytest.mark.parametrize("returns", [None, "model"])
+def test_an_array_that_is_replaced_under_compression_is_named(federation, returns):
+    model = {"w": np.tile(START, 3), "head": START}
+    reply = {"w": model["w"] + 0.01, "head": BEST}
+    options = {"compression": "low-rank:2", "returns": returns}
+    assert first_round(federation(**options), model, reply).endswith(
+        "sent. Give OverTheAir exact=['head']"
+    )
+    assert not first_round(federation(**options, exact=("head",)), model, reply)
+    assert not first_round(federation(returns=returns), model, reply)
