@@ -42,7 +42,7 @@ class Owner:
         serial: How many rounds it has begun.
         number: The app's number for the latest of them.
         sent: The model of that round.
-        repeats: That model was also the one of the round before.
+        repeats: That model was also the one of the round before, or there is none.
         result: What came of it, once that is known.
         uncounted: By node, the serial of its latest round, if the result left that node out.
     """
@@ -82,7 +82,9 @@ def begin_round(owners: list[Owner], number: int, model: Arrays, run: int) -> Ow
     earlier = [o for o in owners if o.number < number and not _are_unrelated(now, o.sent)]
     owner = min(reversed(heirs or earlier), key=lambda o: _distance(now, o.sent), default=Owner())
     owner.claim(run)
-    owner.repeats = not (now or owner.sent) or _distance(now, owner.sent) == 0
+    # A sample that is also the result's has missed what training changed.
+    is_same = _distance(now, owner.sent) == 0 and _distance(now, owner.result) > 0
+    owner.repeats = is_same or not now
     owner.serial, owner.number, owner.sent, owner.result = owner.serial + 1, number, now, {}
     owners[:] = [*(other for other in owners if other is not owner), owner][-MOST_MODELS:]
     return owner
