@@ -134,7 +134,9 @@ def test_a_round_is_shown_and_locks_the_buttons(console, visit, flower_round):
     with flower_round() as symbols:
         expect(page.locator("#round-state")).to_have_text("Round 7 on the air")
         expect(page.locator("#decoded .age")).to_contain_text("round 7")
-        assert 0 < page.locator("#round-progress").evaluate("bar => bar.position") < 1
+        bar = page.locator("#round-progress")
+        expect(bar).not_to_have_js_property("position", 0)  # it may come after the decoded burst
+        assert 0 < bar.evaluate("bar => bar.position") < 1
         for name in ("Calibrate", "Aggregate once", "Run campaign", "Stop node-0"):
             expect(button(page, name)).to_be_disabled()
         expect(page.locator("#functions .air").first).to_have_text(str(symbols[:, 0].sum()))
