@@ -58,7 +58,7 @@ def layout_of_model(model: Arrays) -> Layout:
 def companions(layout: Layout, model: Arrays) -> tuple[str, ...]:
     """The arrays that look like an optimiser's state: moments, or control variates.
 
-    Such state starts from zeros or from nothing, with one to three arrays for each of weights.
+    Such state starts from zeros or from nothing, and has one to three arrays per weight matrix.
     """
     floats = [spec for spec in layout if not spec.is_whole]
     blank = [spec for spec in floats if spec.name not in model or is_zero(model[spec.name])]

@@ -19,8 +19,8 @@ from oacfl.core.constellation import Constellation
 RISK = 0.003
 # Chernoff parameters to try, in multiples of the one that is best for many equal errors.
 _TILTS = (1.15, 1.7, 3.0)
-# The push grows with the root of the number of nodes. With the measured gains, about one burst in
-# twenty exceeds this multiple of it.
+# The push grows with the root of the number of nodes. With six measured radios, about one burst in
+# twenty-five exceeds this multiple of it.
 _STRICT = 0.25
 
 
