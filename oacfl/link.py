@@ -38,7 +38,8 @@ IMPAIRMENTS = {"measured": "measured", "ideal": None}
 
 class SignalOptions(Options):
     scheme: str = Field(
-        "generic", description="generic, non-coherent, obda, sumcomp, analog, or a plug-in's."
+        "generic",
+        description="generic, simplex, non-coherent, obda, sumcomp, analog, or a plug-in's.",
     )
     levels: int = Field(8, description="Quantiser levels.")
     digits: int = Field(1, description="Levels that share a complex dimension.")

@@ -20,7 +20,7 @@ from oacfl.core.functions import Function, as_functions
 from oacfl.core.histograms import spell_count
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Detected, Scheme, as_scheme
-from oacfl.schemes.registry import is_generic
+from oacfl.schemes.registry import sends_constellation
 
 MAX_NODES = 10_000
 MAX_POINTS = 1_000
@@ -150,7 +150,12 @@ def sweep(
         )
 
     groups = receiver.count_groups(nodes)
-    bounded = ideal and is_generic(scheme) and groups == 1 and has_union_bound(constellation, nodes)
+    bounded = (
+        ideal
+        and sends_constellation(scheme)
+        and groups == 1
+        and has_union_bound(constellation, nodes)
+    )
     # A constellation that was designed for one function serves it on the values 0..Q-1 alone.
     signed = [f for f in wanted if f.kind == "majority" and not constellation.function]
     unsigned = [function for function in wanted if function not in signed]

@@ -19,6 +19,7 @@ from oacfl.core.quantiser import Symbols
 from oacfl.options import with_keywords
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Detected, Scheme, as_scheme
+from oacfl.schemes.registry import sends_constellation
 
 
 @with_keywords(Receiver)
@@ -66,7 +67,7 @@ def compute(
     members = _ascending(alphabet)
     built = as_scheme(scheme, constellation or Constellation(levels=len(members)))
     if built.levels != len(members) and not built.crest:
-        owner = "the constellation" if scheme == "generic" else f"the scheme {built.name}"
+        owner = "the constellation" if sends_constellation(built) else f"the scheme {built.name}"
         raise ValueError(
             f"the alphabet has {len(members)} values but {owner} has {built.levels} levels"
         )

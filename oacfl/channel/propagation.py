@@ -11,6 +11,7 @@ from oacfl.channel.control.controller import Arrivals
 from oacfl.channel.models.base import phasors
 from oacfl.channel.noise import add_normal
 from oacfl.channel.superposition import Samples, Waveforms
+from oacfl.core.pairing import pair, unpair
 from oacfl.core.quantiser import Symbols
 from oacfl.schemes import Detected, Scheme
 
@@ -122,21 +123,21 @@ class Medium:
     ) -> Samples:
         """Add noise of each burst's power (B,), and clip. `signal` is overwritten."""
         if not self.scheme.paired:
-            return self._convert(signal, noise, self.burst_length, rng)
-        shared = signal[0::2].copy()
-        shared[: len(signal) // 2] += 1j * signal[1::2]
-        shared = self._convert(shared, noise, self.burst_length // 2, rng)
-        signal[0::2], signal[1::2] = shared, -1j * shared[: len(signal) // 2]
-        return signal
+            return self._convert(signal, noise, rng)
+        return unpair(self._convert(pair(signal), noise, rng), *signal.shape)
 
     def _convert(
-        self, signal: Samples, noise: NDArray[np.float64], rows: int, rng: np.random.Generator
+        self, signal: Samples, noise: NDArray[np.float64], rng: np.random.Generator
     ) -> Samples:
         parts = signal.view(np.float32)
         if noise.any():
             # Beyond this, the samples would overflow, and they hold nothing but noise anyway.
             deviations = np.sqrt(np.minimum(noise, 1e24) / 2)
-            span = rows * parts.shape[1] if np.ptp(deviations) else parts.size
+            span = (
+                round(2 * self.burst_length * self.scheme.uses)
+                if np.ptp(deviations)
+                else parts.size
+            )
             add_normal(parts.reshape(-1), deviations, span, rng)
         if self._adc_limit is not None:
             parts.clip(-self._adc_limit, self._adc_limit, out=parts)

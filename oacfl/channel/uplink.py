@@ -40,8 +40,8 @@ class Transmission:
         votes: How many of the symbols, at the start, are range votes and pilots.
         window: Asks for symbols start..stop alone, of those that the nodes hold. An uplink may
             widen it, even to the whole transmission.
-        scheme: How the symbols are modulated; None for the generic scheme. Only the server sets
-            it, and only for an uplink that `oacfl.schemes.check_uplink` accepts.
+        scheme: How the symbols are modulated; None for the constellation's own scheme. Only the
+            server sets it, and only for an uplink that `oacfl.schemes.check_uplink` accepts.
         part: Tells apart the times that a receiver listens to one transmission, such as once for
             each group of nodes. A simulator draws other noise for each.
         nodes: The index of each payload's node, which it keeps from round to round; by default
@@ -80,11 +80,11 @@ class Transmission:
 
 def scheme_of(transmission: Transmission) -> Scheme:
     """The scheme of a transmission, which must have its number of levels. For the server only."""
-    from oacfl.schemes.generic import Generic
+    from oacfl.schemes.registry import as_scheme, is_generic
 
     scheme, levels = transmission.scheme, transmission.constellation.levels
-    if scheme is None or type(scheme) is Generic:
-        return Generic(transmission.constellation)
+    if scheme is None or is_generic(scheme):
+        return as_scheme(scheme and scheme.name, transmission.constellation)
     if scheme.levels != levels:
         raise ValueError(
             f"the scheme {scheme.name} has {scheme.levels} levels, but the nodes send {levels}; "

@@ -13,7 +13,7 @@ from oacfl.codec.plan import Plan
 from oacfl.codec.planner import Planner
 from oacfl.codec.state import WARM_UP
 from oacfl.codec.traits import Trait
-from oacfl.schemes.registry import is_generic
+from oacfl.schemes.registry import sends_constellation
 
 _SAY = "Give OverTheAir returns='model' or returns='update'"
 _GROWTH = 8  # of a sketch's range; the residuals of a healthy run about double it
@@ -66,7 +66,7 @@ def on_running_sums(
         ]
     if not planner.rule.linear:
         cause = f"the {settings.aggregator.name} cannot make up for what rounding lost"
-    elif not is_generic(settings.scheme):
+    elif not sends_constellation(settings.scheme):
         cause = f"the decoding errors of the scheme {settings.scheme.name} cannot be screened out"
     elif plan.error_feedback is False:
         cause = "error feedback is off"

@@ -113,8 +113,18 @@ class Constellation:
 
     @property
     def dimensions(self) -> int:
-        """N, the channel uses that one symbol takes."""
+        """N, the complex values of one symbol."""
         return self.levels // self.digits
+
+    @property
+    def paired(self) -> bool:
+        """Whether the last of them is real, so that two symbols share its channel use."""
+        return False
+
+    @property
+    def uses(self) -> float:
+        """The channel uses that one symbol takes."""
+        return self.dimensions - 0.5 if self.paired else self.dimensions
 
     @cached_property
     def scaled_basis(self) -> NDArray[np.complex128]:
@@ -184,14 +194,23 @@ class Constellation:
         dtype = np.complex64 if samples.dtype == np.complex64 else np.complex128
         samples = np.ascontiguousarray(samples, dtype)
         if self.is_simplex and nodes:
-            from oacfl.core.projection import project
-
-            return project(samples, self.scaled_basis, nodes)
+            return self._project(samples, nodes)
         if not np.isfinite(samples).all():
             raise ValueError("received holds NaN or infinity")
         if nodes == 0:
             return np.zeros((len(samples), self.levels), np.int32)
         return self._tree(nodes).nearest(samples)
+
+    def outputs(self, received: NDArray[Any]) -> NDArray[Any]:
+        """Where `is_simplex`: each level's matched filter (M, Q), which gives its count - K / Q."""
+        filters = (1 / self.scaled_basis).astype(received.dtype)
+        outputs = (received[:, :, None] * filters).real.reshape(len(received), self.levels)
+        return np.asarray(outputs - outputs.mean(axis=1, keepdims=True))
+
+    def _project(self, samples: NDArray[Any], nodes: int) -> Histograms:
+        from oacfl.core.projection import project
+
+        return project(samples, self.scaled_basis, nodes)
 
     def _tree(self, nodes: int) -> SearchTree:
         from oacfl.core.tree import search_tree  # loads SciPy

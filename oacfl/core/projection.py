@@ -15,14 +15,14 @@ from oacfl.core.jit import inlined, kernel
 from oacfl.core.reductions import TILE, add_rows
 
 _FEW = 4  # counts that are quicker to move one by one than to project
-_SINGLE = 1024  # up to so many counts, float32 resolves a ten-thousandth of one
+SINGLE = 1024  # up to so many counts, float32 resolves a ten-thousandth of one
 _HUGE = 1e12  # beyond this, float64 no longer resolves single counts well
 
 
 def project(received: NDArray[Any], scaled_basis: NDArray[np.complex128], nodes: int) -> Histograms:
     """Decode `received` (M, N), which is contiguous, to histograms (M, Q)."""
     histograms = np.empty((len(received), received.shape[1] * len(scaled_basis)), np.int32)
-    if nodes > _SINGLE:
+    if nodes > SINGLE:
         received = received.astype(np.complex128, copy=False)
     filters = (scaled_basis / abs(scaled_basis) ** 2).astype(received.dtype)
     parts, precision = received.view(received.real.dtype).reshape(-1), received.real.dtype.type
@@ -94,7 +94,7 @@ def _round(
             output = (
                 source[2 * i] * pair[digit].real + source[2 * i + 1] * pair[digit].imag + centre
             )
-            tame &= abs(output) < most + np.float32(_SINGLE)
+            tame &= abs(output) < most + np.float32(SINGLE)
             soft[digits * i + digit] = output
             counts[digits * i + digit] = np.int32(min(max(output + half, zero), most))
     return tame

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.core.constellation import Constellation
+from oacfl.core.simplex import SimplexConstellation
 
 #: The chance, at most, that the least favourable independent symbols push beyond `mismatch`.
 RISK = 0.003
@@ -47,6 +48,8 @@ def worst_mismatch(gains: NDArray[Any], constellation: Constellation) -> NDArray
     if not constellation.is_simplex:
         return np.asarray(2 * _leverage(constellation, gains.shape[-1]) * abs(errors).sum(axis=-1))
     along = abs(errors.real)
+    if isinstance(constellation, SimplexConstellation):
+        return np.asarray(abs(_on_simplex(errors, constellation)).sum(axis=-1))
     if not _feels_phase(constellation):
         return np.asarray(along.sum(axis=-1))
     # The two levels that are confused lie in different dimensions, or share one in either order.
@@ -66,6 +69,8 @@ def mismatch(gains: NDArray[Any], constellation: Constellation) -> NDArray[Any]:
     [1.5, 0.9]
     """
     errors = gain_errors(gains)
+    if isinstance(constellation, SimplexConstellation):
+        return _likely_push(_on_simplex(errors, constellation))
     push = _likely_push(errors.real)
     if _feels_phase(constellation):
         push = np.maximum(push, _likely_push(errors.imag))
@@ -125,9 +130,15 @@ def _likely_push(errors: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(push)
 
 
+def _on_simplex(errors: NDArray[Any], constellation: SimplexConstellation) -> NDArray[Any]:
+    """The pushes (..., 2 K) of the in-phase and the quadrature errors, which add up."""
+    return np.concatenate([errors.real, constellation.phase_leverage * errors.imag], axis=-1)
+
+
 def _feels_phase(constellation: Constellation) -> bool:
-    """Whether a quadrature error moves the decision; it does not if the symbols are real."""
-    return constellation.digits > 1 and constellation.levels > 2
+    """Whether a quadrature error moves the decision; it does not if nothing is sent on Q."""
+    has_digits = constellation.digits > 1 and constellation.levels > 2
+    return has_digits or isinstance(constellation, SimplexConstellation)
 
 
 def _leverage(constellation: Constellation, nodes: int) -> float:

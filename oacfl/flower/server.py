@@ -34,7 +34,7 @@ from oacfl.flower.rounds import Outcome, check_model
 from oacfl.options import with_keywords
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Scheme, as_scheme, check_uplink
-from oacfl.schemes.registry import is_generic
+from oacfl.schemes.registry import sends_constellation
 
 _log = logging.getLogger("flwr")
 _SHARED_AGGREGATE = (
@@ -192,7 +192,7 @@ class AirServer:
             self.seed,
             returns=self.returns,
             exact=as_patterns(self.exact),
-            may_screen=self._may_screen and is_generic(scheme),
+            may_screen=self._may_screen and sends_constellation(scheme),
             wired=observers.is_wired(),
         )
         if not self._is_private:

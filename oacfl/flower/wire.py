@@ -24,6 +24,7 @@ from oacfl.codec.layout import ArraySpec, Layout
 from oacfl.codec.plan import Header, Plan, Stream
 from oacfl.codec.rules import Rule
 from oacfl.core.constellation import MAX_NODES, Constellation
+from oacfl.core.simplex import SimplexConstellation
 from oacfl.flower.storage import view
 
 Record = TypeVar("Record")
@@ -87,11 +88,14 @@ class Request:
 
     def to_config(self) -> dict[str, Any]:
         plan = self.plan
+        basis = [part for b in self.constellation.basis for part in (b.real, b.imag)]
         request = {
             **vars(self),
             "run": f"{self.run:020}",  # the downlink's size must not depend on a random id
             "owner": f"{self.owner:020}",
-            "constellation": [part for b in self.constellation.basis for part in (b.real, b.imag)],
+            "constellation": None
+            if isinstance(self.constellation, SimplexConstellation)
+            else basis,
             "plan": {
                 **{field.name: getattr(plan, field.name) for field in fields(plan)},
                 "rule": asdict(plan.rule),
@@ -119,8 +123,10 @@ class Request:
             plan["bases"][name] = tuple(map(np.reshape, parts, shapes))
         plan["rule"], plan["layout"] = Rule(**plan["rule"]), _layout(plan["layout"])
         plan["streams"] = tuple(Stream(*row) for row in plan["streams"])
-        basis = np.array(request["constellation"], np.float64).view(np.complex128)
-        constellation = Constellation(plan["levels"], len(basis), basis=basis)
+        constellation: Constellation = SimplexConstellation(plan["levels"])
+        if request["constellation"] is not None:
+            basis = np.array(request["constellation"], np.float64).view(np.complex128)
+            constellation = Constellation(plan["levels"], len(basis), basis=basis)
         request["run"], request["owner"] = int(request["run"]), int(request["owner"])
         request["neighbours"] = [int(owner) for owner in config[_NEIGHBOURS].split()]
         return cls(**{**request, "plan": Plan(**plan), "constellation": constellation})

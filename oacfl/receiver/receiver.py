@@ -17,7 +17,7 @@ from oacfl.options import Arguments
 from oacfl.receiver.groups import add_groups, form_groups
 from oacfl.receiver.options import JOINT_NODES, ReceiverOptions
 from oacfl.schemes import Detected, Scheme, check_uplink
-from oacfl.schemes.registry import is_generic
+from oacfl.schemes.registry import is_generic, sends_constellation
 
 T = TypeVar("T")
 
@@ -57,9 +57,14 @@ class Receiver(ReceiverOptions, Arguments):
         if scheme is None or is_generic(scheme):
             constellation.check(largest)
             check_joint(constellation, min(self._outliers, largest))
-        elif self.screen or self.decoder != "ml":
-            what = "screening" if self.screen else "the joint decoder"
-            raise ValueError(f"{what} belongs to the scheme generic; got the scheme {scheme.name}")
+        elif self.screen and not sends_constellation(scheme):
+            raise ValueError(
+                f"screening belongs to the scheme generic or simplex; got the scheme {scheme.name}"
+            )
+        elif self.decoder != "ml":
+            raise ValueError(
+                f"the joint decoder belongs to the scheme generic; got the scheme {scheme.name}"
+            )
         elif groups > 1 and scheme.yields == "sign":
             raise ValueError(
                 f"the scheme {scheme.name} gives signs, and those of several groups do not add up "

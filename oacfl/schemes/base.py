@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, Values, as_function
+from oacfl.core.simplex import SimplexConstellation
 
 #: Histograms (M, Q) of int32, or floats (M,); see `Scheme.yields`.
 Detected = NDArray[Any]
@@ -34,7 +35,7 @@ class Scheme(ABC):
             level. "sum": floats (M,), the sum of the senders' level indices. "sign": floats (M,),
             1 if more senders are above the middle level than below, -1 if fewer, and 0 for a tie.
         coherent: Whether the nodes invert their channels, so that their signals add in phase.
-        paired: Whether the signal is one real number, and two symbols share a channel use.
+        paired: Whether the signal's last value is real, and two symbols share its channel use.
         exact: Whether the results are whole numbers, so that wrong ones can be counted.
         crest: If set, the quantiser's range is this multiple of the strongest node's RMS value.
         constellation: What the clients are told; they use only its number of levels.
@@ -48,6 +49,8 @@ class Scheme(ABC):
     crest: float | None = None
 
     def __init__(self, constellation: Constellation | None = None) -> None:
+        if isinstance(constellation, SimplexConstellation):  # it comes from another scheme
+            constellation = Constellation(constellation.levels)
         self.constellation = constellation or Constellation()
 
     def __repr__(self) -> str:
@@ -76,7 +79,8 @@ class Scheme(ABC):
     @property
     def uses(self) -> float:
         """The channel uses that one symbol takes."""
-        return 0.5 if self.paired else self.signals.shape[1]
+        width: int = self.signals.shape[1]
+        return width - 0.5 if self.paired else width
 
     @cached_property
     def signals(self) -> NDArray[np.complex128]:
@@ -88,13 +92,14 @@ class Scheme(ABC):
                 f"the scheme {self.name} must give a signal for each of its {self.levels} levels, "
                 f"shape ({self.levels}, N); got {table.shape}"
             )
-        if self.paired and (table.shape[1] != 1 or table.imag.any() or not self.coherent):
+        if self.paired and (table[:, -1].imag.any() or not self.coherent):
             raise ValueError(
-                f"the scheme {self.name} is paired, so it must be coherent and give one real "
-                "number for each level"
+                f"the scheme {self.name} is paired, so it must be coherent and end each level's "
+                "signal with one real number"
             )
         # With a crest factor the outer levels are rare, and the range sets the power.
-        power = np.mean(abs(table) ** 2) * (2 if self.paired else 1) / (self.crest or 1) ** 2
+        energy = np.sum(abs(table) ** 2) / self.levels / (self.crest or 1) ** 2
+        power = energy / (table.shape[1] - self.paired / 2)
         if not power <= 1 + 1e-6:
             raise ValueError(
                 f"the scheme {self.name} sends with a mean power of {power:.3g} for each channel "
@@ -116,7 +121,7 @@ class Scheme(ABC):
             raise ValueError(
                 f"the scheme {self.name} can compute only the {', '.join(possible)}, because its "
                 f"receiver learns nothing but the {heard}; got {function.name}. The schemes "
-                "generic and non-coherent compute every function"
+                "generic, simplex and non-coherent compute every function"
             )
 
     def evaluate(
@@ -174,12 +179,13 @@ class _Antipodal(Scheme):
     def __init__(self, scheme: Scheme) -> None:
         super().__init__(scheme.constellation)
         self.name, self.paired = scheme.name, scheme.paired
-        self._width = scheme.signals.shape[1]
-        self._amplitude = math.sqrt(0.5) if scheme.paired else 1.0
+        self._highest = np.ones(scheme.signals.shape[1])
+        self._highest[-1] = math.sqrt(0.5) if scheme.paired else 1.0
 
     def modulate(self) -> ArrayLike:
-        return np.outer(np.linspace(-1, 1, self.levels), np.full(self._width, self._amplitude))
+        return np.outer(np.linspace(-1, 1, self.levels), self._highest)
 
     def detect(self, received: NDArray[Any], senders: int) -> Detected:
-        highest = (received.real.mean(axis=1, dtype=np.float64) / self._amplitude + senders) / 2
+        balance = np.einsum("mn,n", received.real, self._highest) / (self._highest**2).sum()
+        highest = (balance + senders) / 2
         return np.asarray(np.clip(np.rint(highest), 0, senders) * (self.levels - 1))

@@ -5,17 +5,20 @@ from importlib.metadata import entry_points
 
 from oacfl.core.checks import unknown
 from oacfl.core.constellation import Constellation
+from oacfl.core.simplex import SimplexConstellation
 from oacfl.schemes.analog import Analog
 from oacfl.schemes.base import Scheme
 from oacfl.schemes.generic import Generic
 from oacfl.schemes.non_coherent import NonCoherent
 from oacfl.schemes.obda import Obda
+from oacfl.schemes.simplex import Simplex
 from oacfl.schemes.sumcomp import SumComp
 
 _GROUP = "oacfl.schemes"
 _YIELDS = ("histogram", "sum", "sign")
 _BUILT_IN: dict[str, Callable[[Constellation | None], Scheme]] = {
     Generic.name: Generic,
+    Simplex.name: Simplex,
     NonCoherent.name: NonCoherent,
     Obda.name: Obda,
     SumComp.name: SumComp,
@@ -32,13 +35,14 @@ def as_scheme(
 ) -> Scheme:
     """Build the scheme of this name or class for `constellation`, or check a finished one.
 
-    None stands for "generic". Send with the result's own `constellation`, since some schemes fix
-    their number of levels.
+    None stands for the constellation's own scheme. Send with the result's `constellation`, since
+    some schemes fix their number of levels.
 
-    >>> [as_scheme(name).uses for name in ("generic", "non-coherent", "obda", "sumcomp", "analog")]
-    [8, 8, 0.5, 1, 0.5]
+    >>> {name: as_scheme(name).uses for name in _BUILT_IN}
+    {'generic': 8, 'simplex': 3.5, 'non-coherent': 8, 'obda': 0.5, 'sumcomp': 1, 'analog': 0.5}
     """
-    built: object = Generic.name if scheme is None else scheme
+    is_simplex = isinstance(constellation, SimplexConstellation)
+    built: object = (Simplex if is_simplex else Generic) if scheme is None else scheme
     if isinstance(built, str):
         built = _builder(built)(constellation)
     elif isinstance(built, type) and issubclass(built, Scheme):
@@ -56,6 +60,14 @@ def as_scheme(
 def is_generic(scheme: Scheme | None) -> bool:
     """Whether this is the paper's scheme itself, which every uplink can send."""
     return scheme is None or type(scheme) is Generic
+
+
+def sends_constellation(scheme: Scheme | None) -> bool:
+    """Whether the signals are the columns of the scheme's constellation, which decodes their sum.
+
+    Screening and the radios rest on that.
+    """
+    return is_generic(scheme) or type(scheme) is Simplex
 
 
 def check_uplink(scheme: Scheme | None, uplink: object) -> None:

@@ -18,7 +18,7 @@ from oacfl.channel.uplink import Transmission, load_sender
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import as_scheme, check_uplink, registry
 
-NAMES = ["generic", "non-coherent", "obda", "sumcomp", "analog"]
+NAMES = ["generic", "simplex", "non-coherent", "obda", "sumcomp", "analog"]
 SEVEN = Constellation(7)
 
 
@@ -64,6 +64,48 @@ def test_obda_with_impairments_equals_a_plain_qpsk_simulation():
         SEVEN, 9, [200], "majority", scheme="obda", impairment="measured", trials=200_000
     )
     assert point.cer == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("nodes", [1, 4])
+def test_two_levels_of_the_simplex_err_as_pam_does(nodes):
+    # Counts lie sqrt(2) apart on an axis whose noise has the variance 1 / (2 SNR).
+    snr_db = 4
+    tail = stats.norm.sf(10 ** (snr_db / 20))
+    (point,) = sweep(Constellation(2), nodes, [snr_db], scheme="simplex")
+    assert_rate(point.errors, point.trials, 2 * tail * (1 - 2.0**-nodes))
+    assert point.union_bound >= 2 * tail * (1 - 2.0**-nodes) * 0.999
+
+
+@pytest.mark.parametrize("levels", [2, 3, 4, 7, 10])
+@pytest.mark.parametrize("burst_length", [1, 5, 256])
+@pytest.mark.parametrize("options", [{}, {"screen": True}, {"group_size": 3}])
+def test_the_simplex_gives_the_histogram_in_its_airtime(levels, burst_length, options):
+    symbols = np.random.default_rng(levels).integers(levels, size=(6, 1201))
+    scheme, channel = (
+        as_scheme("simplex", Constellation(levels)),
+        SimulatedChannel(30, burst_length=burst_length),
+    )
+    counts, _ = hear(scheme, symbols, channel, receiver=Receiver(**options))
+    np.testing.assert_array_equal(counts, (symbols[:, :, None] == np.arange(levels)).sum(axis=0))
+    groups = 6 // options.get("group_size", 6)
+    assert channel.channel_uses == groups * np.ceil(1201 * (levels - 1) / 2)
+
+
+@pytest.mark.parametrize("levels", [2, 3, 6])
+def test_screening_removes_most_errors_of_the_simplex(levels):
+    plain, screened = (
+        sweep(
+            Constellation(levels),
+            10,
+            [25],
+            scheme="simplex",
+            impairment="measured",
+            receiver=Receiver(screen=screen),
+        )[0]
+        for screen in (False, True)
+    )
+    assert screened.errors < plain.errors / 10
+    assert screened.airtime_factor > 1
 
 
 def test_sumcomp_errs_as_qam_does():
@@ -134,7 +176,7 @@ def test_one_node_sends_with_unit_power(name):
     assert channel.channel_uses == 41_000 * scheme.uses
 
 
-@pytest.mark.parametrize("name", ["generic", "obda", "sumcomp", "analog"])
+@pytest.mark.parametrize("name", ["generic", "simplex", "obda", "sumcomp", "analog"])
 @pytest.mark.parametrize("votes", [0, 37, 301])
 def test_without_noise_coherent_schemes_are_exact_under_fading(name, votes):
     scheme, rng = as_scheme(name, SEVEN), np.random.default_rng(0)
@@ -231,6 +273,8 @@ def test_a_faulty_scheme_is_named(change, message):
         ("--scheme sumcomp --function median", "nothing but the sum"),
         ("--scheme sumcomp --digits 2", "digits belong"),
         ("--scheme non-coherent --screen", "screening belongs"),
+        ("--scheme simplex --digits 2", "digits belong"),
+        ("--scheme simplex --decoder joint", "joint decoder belongs"),
         ("--scheme analog", "has no error rate"),
         ("--antennas 0", "antennas must be"),
         ("--group-size 0", "group_size must be"),

@@ -25,6 +25,7 @@ def command(
         int | None, typer.Option(help="How many nodes: 10 virtual ones, or all of a testbed.")
     ] = None,
     parameters: Annotated[int, typer.Option(help="The size of the model.")] = 200_000,
+    scheme: Annotated[str, typer.Option(help="generic or simplex.")] = "generic",
     levels: Annotated[int, typer.Option(help="Levels of the test symbols.")] = 8,
     digits: Annotated[int, typer.Option(help="Levels that share a complex dimension.")] = 1,
     seed: Annotated[int, typer.Option(help="Fixes the symbols and the virtual room.")] = 0,
@@ -35,12 +36,15 @@ def command(
     from oacfl.channel.uplink import UplinkError
     from oacfl.cli.shared import progress
     from oacfl.core.constellation import Constellation
+    from oacfl.schemes import as_scheme
     from oacfl_radio import service
     from oacfl_radio.service import speed
+    from oacfl_radio.service.channel import check_radios_send
 
     environment = room_named(room, virtual=virtual)
     described, count = choose_nodes(testbed, virtual, nodes)
-    constellation = Constellation(levels, digits)
+    check_radios_send(chosen := as_scheme(scheme, Constellation(levels, digits)))
+    constellation = chosen.constellation
     speed.check(count, parameters, constellation, seed)
     with ExitStack() as stack:
         if described is None:
@@ -65,7 +69,9 @@ def command(
     )
     if as_json:
         figures = {"format_version": FORMAT_VERSION, **asdict(result), "clock": clock}
-        print(json.dumps(figures | {"levels": levels, "digits": digits}, indent=2))
+        print(
+            json.dumps(figures | {"scheme": scheme, "levels": levels, "digits": digits}, indent=2)
+        )
         return
     rows = {
         "summed": f"{parameters:,} parameters from {result.nodes} node{'s' * (result.nodes > 1)}",

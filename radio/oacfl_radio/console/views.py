@@ -54,6 +54,8 @@ def burst(heard: Heard) -> View:
     levels, nodes = constellation.levels, len(result.nodes)
     received = result.received[: _BINS // levels]
     histograms = constellation.decode(received, nodes)
+    if constellation.paired:  # the last quadrature belongs to the neighbour
+        received = np.column_stack([received[:, :-1], received[:, -1].real])
     ideal = np.unique(np.round(histograms @ constellation.matrix.T, 4))
     threshold = nodes * (levels - 1) / 2
     view = {

@@ -1,5 +1,6 @@
 """The fusion node's receiver for one burst: the gains, the sum, and whether to accept it."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from oacfl.core import screening
 from oacfl.core.constellation import Constellation
+from oacfl.core.pairing import pair, unpair
 from oacfl_radio.phy import ofdm, precoder, sounding, spread
 from oacfl_radio.phy.ofdm import SUBCARRIERS, SYMBOL, Complex
 from oacfl_radio.phy.sounding import SHORT_SUBCARRIERS
@@ -142,7 +144,11 @@ def receive(
     shared = common.response(spread.subcarriers(command.blocks)) * scale
     response = np.repeat(mean[:, :, 0], spread.BLOCK, axis=1) * shared
     values = spread.demodulate(payload[layout.oac], command.blocks, response)
-    received = values[: (count or command.count) * len(matrix)].reshape(-1, len(matrix))
+    shape = count or command.count, len(matrix)
+    if constellation.paired:
+        received = unpair(values, *shape)
+    else:
+        received = values[: math.prod(shape)].reshape(shape)
 
     relative = gains / mean
     unjudged = Burst(
@@ -238,12 +244,15 @@ def _error(burst: Burst, constellation: Constellation) -> tuple[Complex, float]:
     spread_power = histograms @ (np.abs(points) ** 2).mean(axis=1) / nodes
     variance = spread_power.mean() - np.mean(np.abs(sums / nodes) ** 2)
     gain_power = _harmful(burst.extreme_gains - 1, constellation).sum(axis=-1).mean()
+    variance *= constellation.dimensions / constellation.uses
     explained = gain_power * variance * nodes / max(nodes - 1, 1)
     return burst.received - sums, float(explained) / constellation.min_distance(nodes) ** 2
 
 
 def _powers(error: Complex, burst: Burst, constellation: Constellation) -> ofdm.Real:
     """Return an error's power in each OFDM symbol, a real dimension, in minimum distances."""
+    if constellation.paired:  # the last quadrature belongs to the neighbour
+        error = pair(np.column_stack([error[:, :-1], error[:, -1].real]))
     symbols = spread.ofdm_symbols(error.size, burst.blocks)
     starts = np.linspace(0, error.size, symbols + 1).astype(int)
     means = np.add.reduceat(_harmful(error.ravel(), constellation), starts[:-1]) / np.diff(starts)
@@ -251,7 +260,7 @@ def _powers(error: Complex, burst: Burst, constellation: Constellation) -> ofdm.
 
 
 def _harmful(error: Complex, constellation: Constellation) -> ofdm.Real:
-    """Return the power in a real dimension. If the symbols are real, quadrature does no harm."""
-    if np.abs(constellation.matrix.imag).max() < 1e-9:
+    """Return the power in a real dimension. If nothing is sent on Q, quadrature does no harm."""
+    if np.abs(constellation.matrix.imag).max() < 1e-9 and not constellation.paired:
         return np.asarray(error.real**2)
     return np.asarray(np.abs(error) ** 2 / 2)

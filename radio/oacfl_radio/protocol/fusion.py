@@ -253,7 +253,7 @@ class FusionController:
         """Return the most parameters in a burst of `nodes` nodes with `blocks` precoders."""
         commands.check_node_count(nodes)
         values = timing.oac_capacity(nodes, triangles=False) * len(spread.subcarriers(blocks))
-        return values // len(constellation.matrix)
+        return int(values // constellation.uses)
 
     def aggregate(
         self,
@@ -301,7 +301,7 @@ class FusionController:
         The command's delay, number and period are filled in here. Closing the generator ends it.
         """
         constellation.check(len(command.nodes))
-        rate, dimensions = self.settings.sample_rate_hz, constellation.dimensions
+        rate, dimensions = self.settings.sample_rate_hz, constellation.uses
         with self.operation():
             if self._round_trip is None:
                 self.sound(command.nodes)

@@ -265,7 +265,7 @@ class _Job:
         offsets = [link.cfo_hz for link in links.summarise([burst.links for burst in heard])]
         seconds = _MAX_DRIFT_RAD / (2 * math.pi * max(statistics.pstdev(offsets), 1e-3))
         allowed = seconds * self.fusion.settings.sample_rate_hz / SYMBOL
-        values = heard[0].received.size
+        values = math.ceil(len(heard[0].received) * self.order.constellation.uses)
         margin = allowed / spread.ofdm_symbols(values, heard[0].blocks)
         if margin < 2 / 3 and len(heard) <= _SHORT_TRAIN:
             self.ofdm_symbols, self.count = max(int(allowed), _MIN_OFDM_SYMBOLS), 0
@@ -298,7 +298,7 @@ class _Job:
         """Cut what is left into equal pieces, and forget the bursts of any earlier cut."""
         constellation, left = self.order.constellation, self.order.stop - self.first
         most = min(
-            max(self.ofdm_symbols * self.blocks * spread.BLOCK // constellation.dimensions, 1),
+            max(int(self.ofdm_symbols * self.blocks * spread.BLOCK // constellation.uses), 1),
             self.fusion.capacity(len(self.nodes), constellation, self.blocks),
         )
         self.count = math.ceil(left / math.ceil(left / most))

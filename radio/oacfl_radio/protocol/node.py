@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oacfl.core.checks import real_number, whole_number
 from oacfl.core.constellation import Constellation
+from oacfl.core.pairing import pair
 from oacfl_radio.device import Pluto, RadioError, RadioSettings
 from oacfl_radio.device.settings import TX_GAIN_RANGE_DB
 from oacfl_radio.fpga import Program, trigger_waveform
@@ -63,7 +64,7 @@ class NodeStatus:
 class _Job:
     name: str
     symbols: NDArray[np.unsignedinteger[Any]]
-    matrix: NDArray[np.complex128]
+    constellation: Constellation
     ticket: int = 0
     power_db: float = 0.0
     loud_symbols: int = 0
@@ -150,8 +151,7 @@ class NodeAgent:
         """
         whole_number("ticket", ticket, 0, commands.MAX_TICKET)
         real_number("power_db", power_db, -100, 100)
-        indices, matrix = np.asarray(symbols), constellation.matrix
-        levels = matrix.shape[1]
+        indices, levels = np.asarray(symbols), constellation.levels
         if indices.ndim != 1 or not len(indices) or indices.dtype.kind not in "iu":
             raise ValueError(
                 f"symbols must be a flat, non-empty array of integers; got {indices.dtype} "
@@ -166,7 +166,7 @@ class NodeAgent:
             len(indices) if loud_symbols is None else whole_number("loud_symbols", loud_symbols, 0)
         )
         indices = indices.astype(np.min_scalar_type(levels - 1))
-        job = _Job(job_id, indices, matrix, ticket, power_db, loud)
+        job = _Job(job_id, indices, constellation, ticket, power_db, loud)
         with self._jobs_lock:
             kept = [item for item in self._jobs.items() if item[1].name != job_id]
             self._jobs = dict([*kept, (tag, job)][-MAX_JOBS:])
@@ -307,7 +307,7 @@ class NodeAgent:
 
     def _aggregate(self, command: Aggregation, slot: int, cue: _Cue) -> None:
         job = self._asked_for(command, slot)
-        program = timing.BurstLayout(command, len(job.matrix)).node_program(slot)
+        program = timing.BurstLayout(command, job.constellation.uses).node_program(slot)
         bursts = command.bursts()
         program, cue = self._steady(program, cue, (len(bursts) - 1) * command.period / self._rate)
         end = self._end(cue, (len(bursts) - 1) * command.period + timing.duration(program))
@@ -324,8 +324,8 @@ class NodeAgent:
     def _asked_for(self, command: Aggregation, slot: int) -> _Job:
         if command.levels:
             symbols = commands.pattern(command.job, self.node, command.count, command.levels)
-            matrix = Constellation(command.levels, command.digits).matrix
-            return _Job("pattern", symbols.astype(np.uint16), matrix)
+            constellation = Constellation(command.levels, command.digits)
+            return _Job("pattern", symbols.astype(np.uint16), constellation)
         job = self._jobs.get(command.job)
         if job is None:
             raise ValueError("it asks for a job that this node does not hold")
@@ -339,12 +339,14 @@ class NodeAgent:
         self, bursts: Iterable[Aggregation], slot: int, job: _Job, cue: _Cue, raised_db: float
     ) -> Iterator[Complex]:
         """Compute each burst's samples only when they are to be uploaded."""
+        matrix = job.constellation.matrix
         for place, burst in enumerate(bursts):
-            points = job.matrix.T * oac_amplitude(job.matrix, burst.blocks)
+            points = matrix.T * oac_amplitude(matrix, burst.blocks)
             values = points[job.symbols[burst.first : burst.first + burst.count]]
             values[: max(job.loud_symbols - burst.first, 0)] *= ofdm.amplitude(job.power_db)
-            values = np.pad(values, ((0, burst.count - len(values)), (0, 0))).ravel()
-            layout = timing.BurstLayout(burst, len(job.matrix))
+            values = np.pad(values, ((0, burst.count - len(values)), (0, 0)))
+            values = pair(values) if job.constellation.paired else values.ravel()
+            layout = timing.BurstLayout(burst, job.constellation.uses)
             precoder = self._timed(cue, place * burst.period / self._rate)
             samples = burst_samples(layout, slot, values, precoder, self._fine_hz / self._rate)
             yield samples * ofdm.amplitude(-raised_db) if raised_db else samples

@@ -3,6 +3,7 @@
 Both ends compute these from the command alone.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -82,11 +83,11 @@ def oac_capacity(slots: int, *, triangles: bool) -> int:
 class BurstLayout:
     """After the pilot exchange: soundings in turn, the sum, soundings again, triangles in turn.
 
-    Positions count from the start of that payload.
+    Positions count from the start of that payload. `dimensions` are a symbol's channel uses.
     """
 
     command: Aggregation
-    dimensions: int
+    dimensions: float
 
     @property
     def slots(self) -> int:
@@ -104,7 +105,8 @@ class BurstLayout:
 
     @property
     def oac(self) -> slice:
-        symbols = spread.ofdm_symbols(self.command.count * self.dimensions, self.command.blocks)
+        values = math.ceil(self.command.count * self.dimensions)
+        symbols = spread.ofdm_symbols(values, self.command.blocks)
         return slice(self.leading.stop, self.leading.stop + symbols * SYMBOL)
 
     @property

@@ -11,6 +11,8 @@ import numpy as np
 
 from oacfl.channel.uplink import Block, Transmission, UplinkError
 from oacfl.core.checks import real_number, whole_number
+from oacfl.schemes import Scheme
+from oacfl.schemes.registry import sends_constellation
 from oacfl_radio.phy.ofdm import SUBCARRIERS, SYMBOL
 from oacfl_radio.protocol import Burst
 from oacfl_radio.service import rpc
@@ -26,6 +28,15 @@ T = TypeVar("T")
 # The default deadline allows for a cold start, and for about a tenth of the usual speed.
 _START_S = 300.0
 _VALUES_A_SECOND = 1000
+
+
+def check_radios_send(scheme: Scheme | None) -> None:
+    if scheme is not None and not sends_constellation(scheme):
+        raise ValueError(
+            f"the radios cannot send the scheme {scheme.name}: their transmitters modulate only a "
+            "constellation. Choose the scheme generic or simplex, or a simulated channel "
+            "(measured, awgn or rayleigh)"
+        )
 
 
 class RadioChannel:
@@ -68,6 +79,9 @@ class RadioChannel:
         number = read_receipt(transmission, payload)
         if number >= len(self.testbed.nodes):
             raise ValueError(f"it names node {number}, which {self.testbed.path} does not have")
+
+    def check_scheme(self, scheme: Scheme | None) -> None:
+        check_radios_send(scheme)
 
     def receive(
         self, transmission: Transmission, payloads: Sequence[bytes], consume: Callable[[Block], T]
@@ -115,7 +129,7 @@ class RadioChannel:
         return [consume(replace(block, dropped=dropped)) for block in blocks]
 
     def _collect(self, job: Job, numbers: list[int], start: int, stop: int) -> list[Block]:
-        values = (stop - start) * job.constellation.dimensions
+        values = (stop - start) * job.constellation.uses
         timeout_s = self.timeout_s or _START_S + values / _VALUES_A_SECOND
         blocks: list[Block] = []
         done, wasted = start, 0

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from oacfl.core.constellation import Constellation
+from oacfl.core.simplex import SimplexConstellation
 
 T = TypeVar("T")
 
@@ -36,6 +37,8 @@ def encode(message: object) -> bytes:
             return {"$array": [value.dtype.str, value.shape, offset]}
         if isinstance(value, np.generic):
             return value.item()
+        if isinstance(value, SimplexConstellation):
+            return {"$simplex": value.levels}
         if isinstance(value, Constellation):
             return {"$constellation": [value.levels, np.array(value.basis, complex)]}
         if is_dataclass(value):
@@ -57,6 +60,8 @@ def decode(data: bytes, kind: type[T]) -> T:
             if dtype.kind not in "biufc" or min(offset, *shape, 0) < 0:
                 raise ValueError("an array must hold numbers")
             return np.frombuffer(data, dtype, math.prod(shape), start + offset).reshape(shape)
+        if "$simplex" in entry:
+            return SimplexConstellation(entry["$simplex"])
         if "$constellation" in entry:
             levels, basis = entry["$constellation"]
             return Constellation(levels, len(basis), basis=basis)

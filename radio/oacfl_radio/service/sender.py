@@ -11,6 +11,7 @@ from typing import Any
 from oacfl.channel.power import power_trailer, read_amplitudes
 from oacfl.channel.uplink import Transmission
 from oacfl.core.quantiser import Symbols
+from oacfl.core.simplex import SimplexConstellation
 from oacfl_radio.service.node_client import JobName, NodeClient
 from oacfl_radio.service.testbed import ENVIRONMENT_VARIABLE, Host, read_testbed
 
@@ -78,4 +79,5 @@ def read_receipt(transmission: Transmission, payload: bytes) -> int:
 def _digest(transmission: Transmission) -> bytes:
     constellation = transmission.constellation
     shape = f"{transmission.length} {constellation.levels} {constellation.digits}"
+    shape += " simplex" * isinstance(constellation, SimplexConstellation)
     return sha256(f"{JobName.of(transmission)} {shape}".encode()).digest()[:13]

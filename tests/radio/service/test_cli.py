@@ -67,6 +67,15 @@ def test_speed_gives_the_rate_by_the_emulators_clock_and_the_wrong_sums(oacfl_cl
     assert table.split()[-3:] == ["wrong", "sums", "7"]
 
 
+def test_two_levels_of_the_simplex_are_faster_than_the_default(oacfl_cli):
+    options = ("testbed", "speed", "--virtual", "--nodes", 2, "--parameters", 40_000, "--json")
+    default = json.loads(oacfl_cli(*options).out)
+    simplex = json.loads(oacfl_cli(*options, "--scheme", "simplex", "--levels", 2).out)
+    assert simplex["wrong"] == 0
+    assert simplex["seconds"] < default["seconds"]  # on the emulator's clock
+    assert "radios cannot send the scheme obda" in oacfl_cli(*options, "--scheme", "obda").err
+
+
 def test_measure_names_silent_nodes_and_keeps_what_it_has(
     oacfl_cli, virtual, tmp_path, monkeypatch
 ):

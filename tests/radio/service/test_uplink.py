@@ -12,6 +12,7 @@ from oacfl_radio.service.progress import ProgressLines
 
 from oacfl import Constellation
 from oacfl.channel.uplink import Transmission, UplinkError, load_sender
+from oacfl.core.simplex import SimplexConstellation
 from oacfl.receiver.guard import LoudNodesError
 from oacfl.receiver.receiver import Receiver
 
@@ -26,7 +27,8 @@ class Round:
         number = number or next(_rounds)
         self.testbed = virtual.testbed
         self.transmission = Transmission(constellation or Constellation(8), length, run, number)
-        self.symbols = np.random.default_rng([run, number]).integers(8, size=(3, length))
+        self.levels = self.transmission.constellation.levels
+        self.symbols = np.random.default_rng([run, number]).integers(self.levels, size=(3, length))
         self.receipts = [self.send(node, self.symbols[node]) for node in range(3)]
 
     def send(self, partition, symbols, **more):
@@ -47,7 +49,7 @@ class Round:
 
     def is_sum_of(self, nodes, histograms):
         """A symbol error in a thousand is allowed; a wrong set of nodes would spoil nearly all."""
-        truth = (self.symbols[list(nodes), :, None] == np.arange(8)).sum(axis=0)
+        truth = (self.symbols[list(nodes), :, None] == np.arange(self.levels)).sum(axis=0)
         return histograms.shape == truth.shape and (histograms != truth).any(axis=1).mean() <= 1e-3
 
 
@@ -69,6 +71,15 @@ def test_some_clients_in_any_order_with_two_digits_and_the_joint_decoder(virtual
     current = Round(virtual, 500, Constellation(8, 2))
     assert current.is_sum_of([0, 2], current.hear([2, 0], Receiver("joint", joint_nodes=1)))
     np.testing.assert_allclose(current.blocks[0].gains, [[1, 1]], atol=0.2)
+
+
+@pytest.mark.parametrize("levels", [2, 3, 6])
+def test_the_simplex_is_heard_whole_and_in_parts(virtual, levels):
+    current = Round(virtual, 30_001, SimplexConstellation(levels))
+    assert current.is_sum_of([0, 1, 2], current.hear())
+    current.transmission = replace(current.transmission, window=(101, 1700))
+    current.symbols = current.symbols[:, 101:1700]
+    assert current.is_sum_of([0, 2], current.hear([0, 2]))
 
 
 def test_a_transmission_can_be_heard_again_in_parts_and_from_some_of_its_nodes(virtual):
