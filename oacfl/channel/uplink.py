@@ -128,6 +128,7 @@ class Block:
         dropped: Why the uplink gave up on a node, by the position of its payload.
         repeat: Has the same nodes send some of the bursts again, given by ascending index, and
             returns a block of just those. None if the uplink decides about repeats by itself.
+        doubted: The guard found too much signal in the transmission, but no node that was loud.
     """
 
     start: int
@@ -139,6 +140,7 @@ class Block:
     audit: Audit | None = None
     dropped: Mapping[int, str] = field(default_factory=dict)
     repeat: Callable[[NDArray[np.intp]], Block] | None = None
+    doubted: bool = False
 
     @property
     def length(self) -> int:

@@ -53,6 +53,7 @@ class DecodeResult:
         ballots: The decoded range vote of each of the plan's streams, (symbols, vote levels).
         errors: The number of wrong values, if the uplink can tell.
         dropped: Why the uplink gave up on a node, by its position.
+        doubted: See `Block`.
     """
 
     ballots: list[NDArray[Any]]
@@ -61,6 +62,7 @@ class DecodeResult:
     errors: int | None = None
     dropped: dict[int, str] = field(default_factory=dict)
     samples: NDArray[Any] = field(default_factory=lambda: np.empty((0, 1), np.complex64))
+    doubted: bool = False
 
 
 @dataclass
@@ -70,6 +72,7 @@ class BlockCounts:
     channel_uses: int
     dropped: Mapping[int, str]
     errors: int | None
+    doubted: bool = False
     usage: dict[str, NDArray[Any]] = field(default_factory=dict)
     strays: dict[str, int] = field(default_factory=dict)
     samples: NDArray[Any] | None = None
@@ -108,7 +111,8 @@ class Decoder:
 
     def consume(self, block: Block, detected: Detected) -> BlockCounts:
         start, stop = block.start, block.start + len(detected)
-        counts = BlockCounts(block.channel_uses, block.dropped, 0 if block.audit else None)
+        errors = 0 if block.audit else None
+        counts = BlockCounts(block.channel_uses, block.dropped, errors, block.doubted)
         self.add_votes(range(len(self._weights)), block, detected)
         self._dropped.update(block.dropped)
         if stop > self._plan.votes:
@@ -147,6 +151,7 @@ class Decoder:
         for block in blocks:
             result.channel_uses += block.channel_uses
             result.dropped |= block.dropped
+            result.doubted |= block.doubted
             if block.errors is not None:
                 result.errors = (result.errors or 0) + block.errors
             if block.samples is not None:

@@ -35,6 +35,7 @@ class Findings:
         vanishing: The arrays whose updates are all below the smallest range.
         unvoted: The indices of the nodes that count in the aggregate, but whose vote was not heard.
         noise: By stream, the expected energy of its decoding errors.
+        doubted: The guard found too much signal, but no node that was loud.
     """
 
     unsettled: set[str] = field(default_factory=set)
@@ -43,6 +44,7 @@ class Findings:
     vanishing: set[str] = field(default_factory=set)
     unvoted: set[int] = field(default_factory=set)
     noise: dict[str, float] = field(default_factory=dict)
+    doubted: bool = False
 
     def note(
         self, decoded: DecodedStream, tally: Tally, is_fit: bool, plan: Plan, scheme: Scheme
@@ -79,6 +81,12 @@ class Findings:
             found.append(
                 f"noise hides single clients in the range vote: in {name_arrays(self.blurred)}, "
                 f"one whose update is far larger than the rest would be clipped. {less_noise}"
+            )
+        if self.doubted:
+            found.append(
+                "some clients may send too loudly: the sum held more signal than the soundings "
+                "explain, but none was clearly too loud when heard alone. If that goes on, check "
+                "the soundings' SNR and the ADC's limit"
             )
         if self.vanishing:
             found.append(

@@ -314,6 +314,7 @@ class Round:
         report, plan = self.report, self.plan
         report.channel_uses += result.channel_uses
         report.vote_uses += round(result.channel_uses * plan.votes / plan.length)
+        self._findings.doubted |= result.doubted
         report.results += plan.length - plan.votes
         if result.errors is not None:
             report.errors = (report.errors or 0) + result.errors

@@ -34,7 +34,7 @@ from oacfl.flower.rounds import Outcome, check_model
 from oacfl.options import with_keywords
 from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Scheme, as_scheme, check_uplink
-from oacfl.schemes.registry import sends_constellation
+from oacfl.schemes.registry import is_generic, sends_constellation
 
 _log = logging.getLogger("flwr")
 _SHARED_AGGREGATE = (
@@ -297,11 +297,20 @@ def _without_effect(finished: Round) -> list[str]:
             "error_feedback has no effect under majority: only signs count, so rounding loses "
             "nothing that could be fed back. Drop the option"
         )
-    if finished.plan.rule.ignores_outliers and not settings.receiver.guards(settings.scheme):
+    is_robust = finished.plan.rule.ignores_outliers
+    if is_robust and not settings.receiver.guards(settings.scheme):
+        remedy = "the scheme generic or simplex"
+        remedy = "one digit, or two on I and Q" if is_generic(settings.scheme) else remedy
         found.append(
             f"the guard against loud clients has no effect under {settings.scheme.name}: its "
             f"receiver cannot tell power from votes, so a loud minority can take over the "
-            f"{settings.aggregator.name}. Where that matters, use the scheme generic"
+            f"{settings.aggregator.name}. Where that matters, use {remedy}"
+        )
+    elif is_robust and not settings.scheme.coherent:
+        found.append(
+            f"a minority can take over the {settings.aggregator.name} under "
+            f"{settings.scheme.name}: its counts are too noisy to outvote attackers who agree. "
+            "Where that matters, use the scheme generic or simplex"
         )
     report = finished.report
     if settings.compression and report.results and not report.basis_bytes:

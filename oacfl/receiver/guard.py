@@ -1,20 +1,31 @@
-"""The guard against nodes that send louder than they were sounded, and the search for them."""
+"""The guard against nodes that send louder than they were sounded, and the search for them.
+
+A burst far from every valid sum raises the alarm, and its transmission is lost whoever is found. A
+slight excess over many bursts raises a doubt: each node is then heard alone in a roll call, and the
+transmission stands if none is loud.
+"""
 
 import math
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from oacfl.channel.uplink import Block, Transmission, Uplink, UplinkError, scheme_of
 from oacfl.receiver.loudness import Stretch, far_stretches, power_alone
+from oacfl.receiver.mirror import Evidence
+from oacfl.receiver.soft_counts import gather
 
 _PROBE, _LONGEST = 256, 1024  # the symbols that a probe asks for, and the most that it judges
 _CONFIRMATIONS = 3  # a node is named only if it is loud alone this many times in a row
-_TRIES = 12  # under fading, it may stay silent in some
+_TRIES = 24  # a slight excess takes many to show, and under fading a node may stay silent in some
+_SLIGHT, _SLIGHT_RISK = 1.15, 1e-4  # or if Student's test puts its power above this, at this risk
+_SAMPLED = 4096  # about so many rows of a transmission's entries are pooled
 _SEARCH = 1 << 31  # sets the probes' parts apart from the groups'
 _HEARD = "a burst lay far from every valid sum"
 
@@ -46,6 +57,8 @@ class Guard:
         self._airtime: list[int] = []
         self._suspects: list[tuple[tuple[int, ...], Stretch]] = []
         self._probes = count()
+        self._evidence: dict[tuple[int, ...], Evidence] = {}
+        self._window = transmission.window or (0, transmission.length)
 
     @property
     def alarmed(self) -> bool:
@@ -63,7 +76,32 @@ class Guard:
         far = far_stretches(block, self._scheme, bisect_left(places, self._transmission.votes))
         for start, stop in far:
             self._suspects.append((tuple(group), (int(places[start]), int(places[stop - 1]) + 1)))
+        if repeated is None and not far:
+            votes, stride = self._transmission.votes - block.start, len(range(*self._window))
+            evidence = self._evidence.setdefault(tuple(group), Evidence())
+            gather(evidence, block, self._scheme, votes, stride // _SAMPLED | 1)
         return not far
+
+    def conclude(self) -> int:
+        """Raise `LoudNodesError`, or else return the airtime of a roll call that found nobody."""
+        if self.alarmed:
+            raise self.search()
+        found: dict[int, str] = {}
+        before, (start, stop), votes = sum(self._airtime), self._window, self._transmission.votes
+        for group in sorted(self._evidence, key=self._order):
+            evidence, own = self._evidence[group], dict[int, str]()
+            # The votes come first, since a node that is heard alone gives least away on them.
+            windows = [(start, min(votes, stop))] * evidence.doubts_votes
+            windows += [(max(start, votes), stop)] * evidence.doubts_entries
+            for first, last in windows:
+                for node in () if own else sorted(group, key=self._payloads.__getitem__):
+                    with suppress(UplinkError):  # a doubt is no ground to give up the transmission
+                        own |= self._alone(node, (first, min(last, first + _PROBE)))
+            found |= own
+        if found:
+            message = f"the bursts held too much signal, {_because(found)}"
+            raise LoudNodesError(message, dict(sorted(found.items())), sum(self._airtime))
+        return sum(self._airtime) - before
 
     def search(self) -> LoudNodesError:
         """Look for the loud nodes in every group that failed, and return the error to raise."""
@@ -79,7 +117,7 @@ class Guard:
             why = f"the search for its source failed: {cause}"
         message = f"{_HEARD}, and {why}"
         if found:
-            message = f"{_HEARD}, because {len(found)} of the nodes sent too loudly"
+            message = f"{_HEARD}, {_because(found)}"
         return LoudNodesError(message, dict(sorted(found.items())), sum(self._airtime))
 
     def _order(self, group: tuple[int, ...]) -> list[bytes]:
@@ -121,16 +159,19 @@ class Guard:
 
     def _alone(self, node: int, window: Stretch) -> dict[int, str]:
         powers: list[float] = []
+        excesses, is_plain = list[float](), True
         for _ in range(_TRIES):
             for block in self._probe([node], window)[:1]:
                 rows = slice(max(window[0] - block.start, 0), window[1] - block.start)
                 if block.dropped:
                     return {}
                 if measured := power_alone(block, self._scheme, rows):
-                    if not measured[1]:
-                        return {}
                     powers.append(measured[0])
-            if len(powers) == _CONFIRMATIONS:
+                    excesses.append(_slight_excess(measured[0], block, rows))
+                    is_plain &= measured[1]
+                    if not is_plain and not sum(excesses) > 0:
+                        return {}
+            if len(powers) >= _CONFIRMATIONS and (is_plain or _is_positive(excesses)):
                 power_db = 10 * math.log10(sum(powers) / len(powers))
                 return {node: f"it sent {power_db:.0f} dB louder than its sounding"}
         return {}
@@ -152,3 +193,22 @@ class Guard:
 
         blocks = self._uplink.receive(probe, [self._payloads[node] for node in nodes], keep)
         return [block for block in blocks if block]
+
+
+def _slight_excess(power: float, block: Block, rows: slice) -> float:
+    """The logarithm of a lone node's power over what its sounding allows; NaN if unknown."""
+    if block.gains is None or not power > 0:
+        return math.nan
+    sounded = block.per_symbol(abs(block.gains[:, 0]))[rows][
+        block.per_symbol(block.active[:, 0])[rows]
+    ]
+    return math.log(power / _SLIGHT / max(float(np.mean(sounded**2)), 1e-12))
+
+
+def _is_positive(samples: list[float]) -> bool:
+    error = np.std(samples, ddof=1) / math.sqrt(len(samples))
+    return bool(np.mean(samples) > -stdtrit(len(samples) - 1, _SLIGHT_RISK) * error)
+
+
+def _because(found: Mapping[int, str]) -> str:
+    return f"because {len(found)} of the nodes sent too loudly"

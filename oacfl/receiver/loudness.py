@@ -7,6 +7,8 @@ own dimension and takes a / N from all N. No output of an honest burst lies belo
 the gains over N, whoever sent what. A loud node pushes the empty dimensions below that floor. And
 whatever the amplitudes, the outputs of a row add up to nothing but noise, which measures the noise.
 
+Without that spare dimension, as in the simplex, `oacfl.receiver.mirror` judges.
+
 The non-coherent scheme has only its total energy to go by.
 """
 
@@ -19,9 +21,10 @@ from numpy.typing import NDArray
 from scipy.special import gammainccinv, gammaincinv, stdtrit
 
 from oacfl.channel.uplink import Block
+from oacfl.receiver.soft_counts import has_spare_dimension, matched_filter, mirrored
 from oacfl.schemes import Scheme
 from oacfl.schemes.non_coherent import NonCoherent
-from oacfl.schemes.registry import is_generic
+from oacfl.schemes.registry import sends_constellation
 
 Stretch = tuple[int, int]
 
@@ -34,8 +37,8 @@ LOUD = 1.5
 
 
 def can_judge(scheme: Scheme) -> bool:
-    if is_generic(scheme):
-        return scheme.constellation.is_simplex and scheme.constellation.dimensions > 1
+    if sends_constellation(scheme):
+        return scheme.constellation.is_simplex
     return type(scheme) is NonCoherent
 
 
@@ -59,6 +62,8 @@ def far_stretches(block: Block, scheme: Scheme, votes: int, *, hint: bool = Fals
     if isinstance(scheme, NonCoherent):
         senders = widest(block.senders)
         stretches, far = _too_energetic(block, scheme, stretches, senders, votes, hint)
+    elif not has_spare_dimension(scheme):
+        far = mirrored(block, scheme, stretches, hint)
     else:
         most, drift, leak = map(widest, _allowances(block, scheme, hint))
         far = _too_deep(block, scheme, stretches, bursts, most, drift, hint)
@@ -82,7 +87,7 @@ def _too_deep(
 
     width, rows = scheme.constellation.dimensions, stretches[:, 1] - stretches[:, 0]
     limits = stretches, -amplitudes / width, drifts
-    spread, depth, squares = stretch_sums(block.received, _matched_filter(scheme), *limits)
+    spread, depth, squares = stretch_sums(block.received, matched_filter(scheme), *limits)
     variance, entries = spread[bursts] / width + 1e-8, rows * width
     student, inflation, sigmas = _limits_by_rows(rows[bursts], width, hint)
     usual = entries / 2 + sigmas * np.sqrt(1.25 * entries) + sigmas**2
@@ -125,25 +130,32 @@ def power_alone(block: Block, scheme: Scheme, rows: slice) -> tuple[float, bool]
         total, noise = energies[rows][sent].sum(axis=1).mean(), _noise_energy(energies)
         limit = (LOUD + noise) * gammainccinv(count, _ALONE_RISK) / count
         return float(total - noise), bool(total > limit)
-    outputs = (block.received * _matched_filter(scheme)).real.astype(np.float64)
-    width = outputs.shape[1]
     sounded = np.ones(len(block.active))
     if block.gains is not None:
-        sounded = np.maximum(abs(block.gains[:, 0].real) + abs(block.gains[:, 0].imag), 1) ** 2
+        sounded = np.maximum(abs(block.gains[:, 0]), 1) ** 2
     expected = block.per_symbol(sounded)[rows][sent].mean()
-    # About its row's mean, the outputs have the variance (a^2 + N noise) / N.
-    noise = outputs.sum(axis=1).var(ddof=1) if len(outputs) > 1 else 0.0
-    power = outputs[rows][sent].var(axis=1, ddof=1).mean() * width - noise
-    variance = 2 * noise**2 / max(len(outputs) - 1, 1)
-    variance += 2 * noise * (noise + 2 * LOUD * expected) / (width - 1) / count
-    deviations = -stdtrit(max(len(outputs) - 1, 1), _ALONE_RISK)
-    return float(power), bool(power > LOUD * expected + deviations * math.sqrt(variance))
+    own = np.arange(block.length)[rows][sent][:: 1 + scheme.paired]  # a pair shares its noise
+    power, least = _steady_power(block.received[own], own // block.burst_length)
+    return power, bool(least > LOUD * expected)
 
 
-def _matched_filter(scheme: Scheme) -> complex:
-    """Gives outputs in nodes. Two digits are taken together, so that phase errors hardly count."""
-    basis = scheme.constellation.scaled_basis
-    return complex(basis.sum().conjugate() / abs(basis[0]) ** 2)
+def _steady_power(received: NDArray[Any], bursts: NDArray[np.intp]) -> tuple[float, float]:
+    """The power of symbols of equal energy in unknown noise, and a lower confidence limit.
+
+    The rows' mean energies have a mean m and a variance v with m^2 - N v = power^2. The gain
+    changes from burst to burst, so v is taken within them where they are long enough.
+    """
+    energies, width = (abs(received.astype(complex)) ** 2).mean(axis=1), received.shape[1]
+    _, parts, sizes = np.unique(bursts, return_inverse=True, return_counts=True)
+    parts = parts if len(sizes) < 0.7 * len(parts) else 0 * parts
+    means, mean = np.bincount(parts, energies) / np.bincount(parts), energies.mean()
+    if (freedom := len(energies) - len(means)) < 2:
+        return float(mean), 0.0
+    variances = (energies - means[parts]) ** 2 * len(energies) / freedom
+    square = mean**2 - width * variances.mean()
+    error = np.std(2 * mean * energies - width * variances, ddof=1) / math.sqrt(freedom)
+    least = square + stdtrit(freedom, _ALONE_RISK) * error
+    return math.sqrt(max(square, 0)), math.sqrt(max(least, 0))
 
 
 def _allowances(block: Block, scheme: Scheme, hint: bool) -> tuple[NDArray[Any], ...]:

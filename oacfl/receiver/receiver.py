@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain, takewhile
+from itertools import chain, starmap, takewhile
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -89,7 +89,9 @@ class Receiver(ReceiverOptions, Arguments):
 
         With `guard`, and a scheme that `guards` accepts, a block with a burst that lies far from
         every valid sum is not consumed. The receiver then looks for the nodes that are too loud,
-        and raises `oacfl.receiver.guard.LoudNodesError`.
+        and raises `oacfl.receiver.guard.LoudNodesError`. So it does if it finds some after a slight
+        excess in many bursts. If it finds none then, the last block is `doubted`, and has the
+        search's airtime.
 
         With `strict`, bursts are screened in any case, and more of them are repeated.
         """
@@ -115,9 +117,18 @@ class Receiver(ReceiverOptions, Arguments):
                 block = _screen(block, scheme.constellation, self.max_repeats, strict, judge)
             return block, self._detect(block, scheme, transmission.votes), all(verdicts)
 
+        held: list[tuple[Block, Detected]] = []
+        end = (transmission.window or (0, transmission.length))[1]
+
+        def deliver(block: Block, detected: Detected) -> list[T]:
+            if watch and block.start + block.length >= end:
+                held.append((block, detected))
+                return []
+            return [consume(block, detected)]
+
         def hear_all(block: Block) -> list[T]:
             block, detected, passed = hear(block, groups[0])
-            return [consume(block, detected)] if passed else []
+            return deliver(block, detected) if passed else []
 
         def hear_group(part: Transmission, group: list[int]) -> list[tuple[Block, Detected]]:
             members = [payloads[node] for node in group]
@@ -128,11 +139,13 @@ class Receiver(ReceiverOptions, Arguments):
             results = list(chain.from_iterable(uplink.receive(transmission, payloads, hear_all)))
         else:
             sums = add_groups(transmission, groups, hear_group)
-            results = [
-                consume(*s) for s in takewhile(lambda _: not (watch and watch.alarmed), sums)
-            ]
-        if watch and watch.alarmed:
-            raise watch.search()
+            sums = takewhile(lambda _: not (watch and watch.alarmed), sums)
+            results = list(chain.from_iterable(starmap(deliver, sums)))
+        extra = watch.conclude() if watch else 0
+        for block, detected in sorted(held, key=lambda both: both[0].start):
+            charged = replace(block, channel_uses=block.channel_uses + extra, doubted=bool(extra))
+            results.append(consume(charged, detected))
+            extra = 0
         return results
 
     @staticmethod

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from oacfl import Constellation, SimulatedChannel
+from oacfl import Constellation, Function, SimulatedChannel
 from oacfl.channel.uplink import Transmission, UplinkError, load_sender
+from oacfl.receiver import mirror
 from oacfl.receiver.excess import part_moments, stretch_sums
 from oacfl.receiver.guard import LoudNodesError
 from oacfl.receiver.receiver import Receiver
@@ -85,6 +86,11 @@ def test_loud_nodes_are_named_and_their_bursts_never_consumed(loud, power_db, on
         (10, {}, {"adc_limit": 25, "antennas": 2, "sounding_snr_db": 20}, {}),
         (10, {}, {"burst_length": 3}, {}),
         (10, {"scheme": "non-coherent"}, {"fading": "rayleigh"}, {}),
+        (10, {"levels": 2, "digits": 2}, {}, {}),
+        (10, {"scheme": "simplex", "levels": 2}, {}, {}),
+        (10, {"scheme": "simplex", "levels": 3}, {"sounding_snr_db": 20}, {"screen": True}),
+        (10, {"scheme": "simplex", "levels": 7}, {"fading": "rayleigh"}, {}),
+        (30, {"scheme": "simplex", "levels": 4}, {}, {"group_size": 8}),
     ],
 )
 def test_every_link_finds_two_loud_nodes_and_accuses_no_honest_one(nodes, link, air, receiver):
@@ -140,6 +146,90 @@ def test_the_receiver_says_which_schemes_it_guards():
     names = ["generic", "non-coherent", "obda", "sumcomp", "analog"]
     assert [Receiver.guards(as_scheme(name)) for name in names] == [True, True, False, False, False]
     assert not Receiver.guards(as_scheme("generic", Constellation(4, 4)))
+    assert Receiver.guards(as_scheme("simplex", Constellation(2)))
+
+
+def under_attack(sent, nodes, attackers, amplitude, seed):
+    """The symbols and payloads of attackers that send -10 times the honest mean."""
+    rng, levels = np.random.default_rng(seed), sent.constellation.levels
+    honest = rng.normal(size=sent.length) + 0.5 * rng.normal(size=(nodes - attackers, sent.length))
+    updates, top = np.vstack([[-10 * honest.mean(axis=0)] * attackers, honest]) / 3, levels - 1
+    symbols = np.floor((updates + 1) / 2 * top + rng.random(sent.length)).clip(0, top)
+    loud = {"transmit-power-db": float(20 * np.log10(amplitude))}
+    return symbols, [
+        load_sender("packed")(sent, row.astype(np.uint8), loud if node < attackers else {})
+        for node, row in enumerate(symbols)
+    ]
+
+
+@pytest.mark.parametrize(("nodes", "attackers"), [(10, 1), (10, 2), (10, 3), (10, 4), (20, 7)])
+@pytest.mark.parametrize(
+    "link",
+    [
+        {},
+        {"digits": 2},
+        {"levels": 4, "digits": 2},
+        {"levels": 2, "digits": 2},
+        *({"scheme": "simplex", "levels": levels} for levels in (2, 3, 7)),
+    ],
+)
+def test_at_four_fifths_of_the_honest_amplitude_attackers_are_found_or_outvoted(
+    link, nodes, attackers
+):
+    sent, amplitude = transmission(**link, length=8000), 0.8 * (nodes - attackers) / attackers
+    for seed in range(21, 24):
+        symbols, payloads = under_attack(sent, nodes, attackers, amplitude, seed)
+        channel = SimulatedChannel(10, "measured", seed=seed, sounding_snr_db=20)
+        try:
+            counts = np.concatenate(listen(channel, sent, payloads, lambda _, counts: counts))
+        except LoudNodesError as error:
+            named = set(error.nodes)
+        else:
+            median = Function.named("median")(counts, np.arange(sent.constellation.levels))
+            honest = symbols[attackers:]
+            assert np.mean((median < honest.min(axis=0)) | (median > honest.max(axis=0))) < 0.01
+            continue
+        assert named
+        assert named <= set(range(attackers))
+
+
+def test_a_roll_call_that_finds_nobody_costs_airtime_and_is_reported():
+    def swell_among_others(block):
+        return replace(block, received=block.received * (1.1 if block.active.shape[1] > 1 else 1))
+
+    sent, uplink = transmission(length=8000), Wrapped(swell_among_others)
+    blocks = listen(uplink, sent, payloads_for(sent, 10))
+    assert sum(block.length for block in blocks) == 8000
+    assert blocks[-1].doubted
+    assert 8 * 8000 < sum(block.channel_uses for block in blocks) == uplink.channel.channel_uses
+
+
+@pytest.mark.parametrize("link", [{}, {"scheme": "simplex", "levels": 2}])
+@pytest.mark.parametrize("attackers", [1, 2])
+def test_unguarded_a_loud_node_controls_at_most_the_votes_of_its_group(link, attackers):
+    sent = transmission(**link)
+    symbols = np.zeros((15, sent.length), np.uint8)
+    symbols[:attackers] = 1
+    payloads = [
+        load_sender("packed")(sent, row, {"transmit-power-db": 30.0} if row[0] else {})
+        for row in symbols
+    ]
+
+    def stolen(**receiver):
+        heard = Receiver(**receiver).listen(SimulatedChannel(20), sent, payloads, lambda _, h: h)
+        return set(np.concatenate(heard)[:, 1].tolist())
+
+    assert stolen() == {15}
+    assert stolen(group_size=3) == {3 * attackers}
+
+
+def test_the_mirror_counts_equal_their_definition():
+    soft, parts = np.random.default_rng(0).normal(0, 3, (500, 3)), np.arange(500) % 2
+    counts = mirror.mirror_counts(soft, parts)
+    for band, (depth, width) in enumerate(zip(mirror._DEPTHS, mirror._WIDTHS, strict=True)):
+        heights = soft[parts == 1] + depth
+        expected = [((heights * sign > 0) & (heights * sign < width)).sum() for sign in (-1, 1)]
+        assert counts[:, 1, band].tolist() == expected
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,87 @@
+"""Whether soft counts lie below zero more often than honest nodes explain.
+
+A soft count is a level's filter output, plus the share of the senders that centring took from it.
+From honest nodes it is a whole number, 0 or more, plus an error that is as likely up as down. So no
+band just below zero, or just below any deeper pivot, holds more of them than its mirror image just
+above. Loud nodes move the empty levels down, which breaks that, and the test needs no estimate of
+the noise. The simplex has no spare dimension to take one from.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+
+# The bands, as (the pivot's depth, the width), in counts.
+_AT_ZERO = [(0.0, 0.125), (0.0, 0.25), (0.0, 0.5), (0.0, 1.0)]
+_DEEPER = [(2.0**k, width * 2.0**k) for k in range(-2, 20) for width in (1, 2)]
+_DEPTHS, _WIDTHS = np.array([*_AT_ZERO, *_DEEPER]).T
+_EDGES, _PLACES = np.unique([-_DEPTHS - _WIDTHS, -_DEPTHS, _WIDTHS - _DEPTHS], return_inverse=True)
+#: The standard deviations by which a band must exceed its image: for a hint, a doubt and an alarm.
+HINT, DOUBT, ALARM = 2.0, 4.0, 7.0
+_RISK = 3e-3  # at most, that honest bursts fail Student's test in a band; it costs only a roll call
+
+
+def mirror_counts(soft: NDArray[Any], parts: NDArray[np.intp] | None = None) -> NDArray[np.int64]:
+    """How many of `soft` (M, Q) lie in each band and in its image, shape (2, P, bands).
+
+    `parts` (M,) says in which of P parts each row counts; by default all are in one.
+
+    >>> mirror_counts(np.array([[-0.2, 0.1, -0.4, 3.0]]))[:, 0, :4].tolist()
+    [[0, 1, 2, 2], [1, 1, 1, 1]]
+    """
+    cells, size = np.searchsorted(_EDGES, soft), len(_EDGES) + 1
+    count = 1 if parts is None else int(parts.max()) + 1
+    cells += 0 if parts is None else parts[:, None] * size
+    up_to = np.bincount(cells.ravel(), minlength=count * size).reshape(count, size).cumsum(axis=1)
+    low, pivot, high = (up_to[:, places] for places in _PLACES.reshape(3, -1))
+    return np.stack([pivot - low, high - pivot])
+
+
+def excess(counts: NDArray[Any]) -> float:
+    """The sign test's deviations in the band that exceeds its image most, for counts (2, ...)."""
+    below, above = counts
+    return float(((below - above) / np.sqrt(np.maximum(below + above, 1))).max())
+
+
+@dataclass
+class Evidence:
+    """What the bursts of one group add up to. An excess too slight for one burst shows in many.
+
+    Attributes:
+        votes, entries: The `mirror_counts` of soft counts that were raised by all that their
+            burst's gain errors may explain.
+        bursts: For each burst, those at zero of soft counts as they are, shape (2, B, bands). Its
+            gain errors then tilt the test, but as often up as down.
+    """
+
+    votes: list[NDArray[np.int64]] = field(default_factory=list)
+    entries: list[NDArray[np.int64]] = field(default_factory=list)
+    bursts: list[NDArray[np.int64]] = field(default_factory=list)
+
+    def add_bursts(self, softs: Iterable[NDArray[Any]], bursts: NDArray[np.intp]) -> None:
+        """`softs` are ways of counting the same rows, and each gets bands of its own."""
+        parts = np.unique(bursts, return_inverse=True)[1]
+        counts = [mirror_counts(soft, parts)[:, :, : len(_AT_ZERO)] for soft in softs]
+        self.bursts.append(np.concatenate(counts, axis=-1))
+
+    @property
+    def doubts_votes(self) -> bool:
+        return bool(self.votes) and excess(np.sum(self.votes, axis=0)) > DOUBT
+
+    @property
+    def doubts_entries(self) -> bool:
+        if self.entries and excess(np.sum(self.entries, axis=0)) > DOUBT:
+            return True
+        below, above = np.concatenate(self.bursts, axis=1) if self.bursts else np.empty((2, 0))
+        if (count := len(below)) < 3:
+            return False
+        variance = np.maximum((below - above).var(axis=0, ddof=1), (below + above).mean(axis=0))
+        needed = -stdtrit(count - 1, _RISK) * np.sqrt(variance) / math.sqrt(count)
+        return bool(((below - above).mean(axis=0) > needed).any())
