@@ -8,6 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from oacfl.codec import arrays
+from oacfl.codec.layout import ArraySpec
 from oacfl.codec.low_rank import LowRank
 from oacfl.codec.rules import rule_for
 from oacfl.core.checks import unknown
@@ -57,6 +59,11 @@ def as_compression(name: str | None) -> Compression | None:
     if method not in _METHODS:
         raise ValueError(unknown("compression", method, [*_METHODS, "none"]))
     return _METHODS[method](parameter if colon else "8")
+
+
+def is_matrix(spec: ArraySpec) -> bool:
+    """Whether an array is of the kind that may be sketched."""
+    return len(spec.shape) > 1 and not arrays.is_buffer(spec.name, spec.dtype)
 
 
 def check_sketchable(function: Function, is_statistic: bool = False) -> None:

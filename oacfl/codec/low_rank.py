@@ -25,6 +25,7 @@ from oacfl.core.checks import whole_number
 
 Matrix = NDArray[Any]
 _OVERHEAD = 128  # symbols that the second range vote may cost
+_MOST_RANK = 4096
 
 
 @dataclass(frozen=True)
@@ -34,18 +35,16 @@ class LowRank:
     @classmethod
     def parse(cls, text: str) -> LowRank:
         rank = int(text) if text.isascii() and text.isdigit() and len(text) < 10 else text
-        return cls(whole_number("the rank of low-rank", rank, 1, 4096))
+        return cls(whole_number("the rank of low-rank", rank, 1, _MOST_RANK))
 
     @property
     def name(self) -> str:
         return f"low-rank:{self.rank}"
 
     def start(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Matrix, ...] | None:
-        if len(shape) < 2:
+        if len(shape) < 2 or self.rank > highest_rank(shape):
             return None
-        columns, rows = sorted(_fold(shape))
-        if self.rank * (rows + columns) + _OVERHEAD > 0.75 * rows * columns:
-            return None
+        rows, columns = sides(shape)
         right = np.linalg.qr(rng.standard_normal((columns, self.rank)))[0]
         return np.zeros((rows, 0), np.float16), right.astype(np.float16)
 
@@ -98,6 +97,23 @@ class LowRank:
     def backlog(self, basis: tuple[Matrix, ...]) -> float:
         """About the number of rounds that the bases need to visit every direction."""
         return max(2.0, len(basis[1]) / self.rank)
+
+
+def sides(shape: tuple[int, ...]) -> tuple[int, int]:
+    """The rows m and the columns n <= m of the matrix that an array is folded into."""
+    columns, rows = sorted(_fold(shape))
+    return rows, columns
+
+
+def highest_rank(shape: tuple[int, ...]) -> int:
+    """Up to this rank, a sketch saves at least a quarter of an array's symbols.
+
+    >>> highest_rank((64, 784)), highest_rank((10, 64)), highest_rank((8, 8))
+    (44, 4, 0)
+    """
+    rows, columns = sides(shape)
+    saving = max(0.75 * rows * columns - _OVERHEAD, 0)
+    return min(int(saving // max(rows + columns, 1)), _MOST_RANK)
 
 
 def _fold(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -10,6 +10,13 @@ class CodecOptions(Options):
         "mean",
         description="The function: mean, clipped-mean, median, trimmed-mean:0.2, majority, ...",
     )
+    airtime: float | None = Field(
+        None,
+        ge=1e-6,
+        le=1e6,
+        description="A budget of channel uses per parameter and round, such as 0.1. It chooses the "
+        "scheme, the levels and the compression, unless they are set.",
+    )
     compression: str | None = Field(
         None, description="Send a sketch of each large matrix: low-rank:8, or another rank."
     )

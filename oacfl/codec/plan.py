@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from oacfl.codec.compression import Basis
 from oacfl.codec.layout import Layout, Returns
 from oacfl.codec.rules import Rule
-from oacfl.codec.votes import Ladder
+from oacfl.codec.votes import Ladder, ladders_for
 
 
 @dataclass(frozen=True)
@@ -91,13 +91,8 @@ class Plan:
 
     @cached_property
     def ladders(self) -> list[Ladder]:
-        # Votes of two levels are long, which would show in the airtime of a small, whole model.
-        small = not self.compression and sum(spec.size for spec in self.layout) < 10_000
-        brief = small and self.vote_levels == 2
-        return [
-            Ladder.for_stream(stream.size, stream.limit, self.vote_levels, self.nodes, brief)
-            for stream in self.streams
-        ]
+        streams = [(stream.size, stream.limit) for stream in self.streams]
+        return ladders_for(streams, self.vote_levels, self.nodes)
 
     @cached_property
     def votes(self) -> int:

@@ -6,57 +6,22 @@ import copy
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from oacfl.channel.uplink import Uplink
-from oacfl.codec import arrays, exact, ranges, votes
+from oacfl.codec import exact, ranges, votes
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.census import Census
-from oacfl.codec.compression import Basis, Compression, Parts
-from oacfl.codec.layout import ArraySpec, Layout, Returns, companions, layout_of_model
+from oacfl.codec.compression import Basis, Compression, Parts, is_matrix
+from oacfl.codec.copies import share_copies
+from oacfl.codec.layout import ArraySpec, Layout, companions, layout_of_model
+from oacfl.codec.low_rank import LowRank, highest_rank
 from oacfl.codec.plan import Plan, Stream
 from oacfl.codec.rules import rule_for, used_levels
+from oacfl.codec.settings import Settings
 from oacfl.codec.state import WARM_UP, CodecState
 from oacfl.codec.traits import Trait
-from oacfl.core.functions import Function
-from oacfl.receiver.receiver import Receiver
-from oacfl.schemes import Scheme
-
-_COPY_SHARE = 1 / 12  # of the sketches' symbols
-_MOST_COPIES = 4
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What stays the same for all exchanges of a round.
-
-    Attributes:
-        partial: Nodes may return different arrays; each is aggregated over those that return it.
-        error_feedback: None turns it on for whole arrays under a linear function.
-        exact: The names and patterns of the arrays that are uploaded unrounded.
-        replaces_model: The aggregate is known to become the next model.
-        repeats_model: The nodes are sent the same model as in the round before.
-        may_screen: Bursts are screened strictly if the arrays carry running sums.
-        wired: Every array is uploaded, at no cost in airtime.
-    """
-
-    aggregator: Function
-    scheme: Scheme
-    uplink: Uplink
-    receiver: Receiver = field(default_factory=Receiver)
-    statistics: Sequence[Function] = ()
-    compression: Compression | None = None
-    error_feedback: bool | None = False
-    seed: int = 0
-    partial: bool = False
-    returns: Returns | None = None
-    exact: tuple[str, ...] = ()
-    replaces_model: bool = False
-    repeats_model: bool = False
-    may_screen: bool = False
-    wired: bool = False
 
 
 class Planner:
@@ -69,6 +34,7 @@ class Planner:
             bases=dict(state.bases),
             loud=dict(state.loud),
             indices=dict(state.indices),
+            account=copy.deepcopy(state.account),
         )
         self.number, self.settings = number, settings
         self.rule, self.levels = rule_for(settings.aggregator), used_levels(settings.scheme.levels)
@@ -96,7 +62,8 @@ class Planner:
             layout = tuple(replace(spec, reference=None) for spec in layout)
         # An analog link rounds too finely for feedback to matter.
         is_usual = self.rule.linear and not scheme.crest
-        self._copies = self._share_copies(layout)
+        real = [stream for spec in layout if not spec.is_whole for stream in self.streams_of(spec)]
+        self._copies = share_copies(real, self.levels, self.rule)
         guess, streams = not state.ranges.should_vote_first(self.number, self.rule), []
         for spec in layout:
             own = self.streams_of(spec)
@@ -104,13 +71,12 @@ class Planner:
             # An array that nobody has changed so far costs no airtime until someone does.
             streams += own if known or spec.name not in seen else []
             guess &= known in (0, len(own))  # a basis that has just grown shifts every range
-        countable = scheme.yields == "histogram"
         plan = Plan(
             round=self.number,
             attempt=attempt,
             nodes=len(nodes),
             levels=scheme.levels,
-            vote_levels=min(scheme.levels, votes.MOST_LEVELS) if countable else 2,
+            vote_levels=settings.vote_levels,
             # A statistic of the updates does depend on the reference.
             rule=replace(self.rule, shift_equivariant=False) if settings.statistics else self.rule,
             layout=layout,
@@ -128,6 +94,10 @@ class Planner:
             uploads=tuple(spec.name for spec in layout if self.is_exact(spec)),
         )
         return self._with_streams(plan, streams, send=guess)
+
+    def without_entries(self, plan: Plan) -> Plan:
+        """The plan with its votes alone."""
+        return self._with_streams(plan, plan.streams, send=False)
 
     def next_plan(
         self,
@@ -183,10 +153,12 @@ class Planner:
 
     def basis_of(self, spec: ArraySpec) -> Basis | None:
         method = self.settings.compression
-        if method is None or len(spec.shape) < 2 or arrays.is_buffer(spec.name, spec.dtype):
+        if method is None or not is_matrix(spec):
             return None
         key = self._basis_key(spec, method)
         if key not in self.state.bases and (basis := method.start(spec.shape, self._rng(spec))):
+            if (own := self._at_rank(spec, method)) != method:
+                basis = own.start(spec.shape, self._rng(spec)) or basis
             self.state.bases[key] = basis
         return self.state.bases.get(key)
 
@@ -217,7 +189,7 @@ class Planner:
                 early = self.state.ranges.early
                 early[stream.name] = max(early.get(stream.name, 0.0), stream.limit)
         if (method := self.settings.compression) and (basis := self.basis_of(spec)):
-            advanced = method.advance(aggregate, basis, self._rng(spec))
+            advanced = self._at_rank(spec, method).advance(aggregate, basis, self._rng(spec))
             self.state.bases[self._basis_key(spec, method)] = advanced
 
     def close(self, layout: Layout, examples: Mapping[int, float]) -> None:
@@ -240,22 +212,12 @@ class Planner:
         )
         return replace(plan, streams=asked, bases=bases)
 
-    def _share_copies(self, layout: Layout) -> dict[str, int]:
-        """Spend a little of what compression saves on finer steps for the arrays that go whole.
-
-        Two or three levels suit a sketch, but are coarse for a first layer or a running variance.
-        """
-        if not self.settings.compression or self.levels > 3 or self.rule.dither == "independent":
-            return {}
-        streams = [s for spec in layout if not spec.is_whole for s in self.streams_of(spec)]
-        budget = _COPY_SHARE * sum(s.size for s in streams if s.part and s.limit)
-        whole, copies = sorted((s for s in streams if not s.part), key=lambda s: s.size), {}
-        for count in range(2, _MOST_COPIES + 1):
-            for stream in whole:
-                if stream.size <= budget:
-                    budget -= stream.size
-                    copies[stream.name] = count
-        return copies
+    def _at_rank(self, spec: ArraySpec, method: Compression) -> Compression:
+        """The method with the rank that the budget gives this array, if it gives one."""
+        budget, rank = self.settings.budget, self.state.account.ranks.get(spec.name)
+        if not (budget and budget.sets_ranks and rank):
+            return method
+        return LowRank(min(rank, highest_rank(spec.shape)))  # the array may have shrunk
 
     def _basis_key(self, spec: ArraySpec, method: Compression) -> str:
         return f"{method.name} {list(spec.shape)} {spec.name}"

@@ -34,6 +34,7 @@ class RoundReport:
         warnings: What has spoilt the aggregate or had no effect, each with its remedy.
         ledger: From a simulated channel, the round's `receive_snr_db` and `seconds`, and each
             client's `participation` and `joules`, by its partition id.
+        ranks: The rank that the budget of airtime gave each array that was sketched.
     """
 
     round: int
@@ -56,6 +57,7 @@ class RoundReport:
     ledger: Ledger = field(default_factory=Ledger, repr=False)
     exact: list[str] = field(default_factory=list)
     exact_uses: int = 0
+    ranks: dict[str, int] = field(default_factory=dict)
 
     @property
     def cer(self) -> float | None:

@@ -18,13 +18,15 @@ from oacfl.channel.uplink import Transmission, UplinkError, scheduled
 from oacfl.codec import advice, exact, ranges
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.assembly import Aggregate, assemble
+from oacfl.codec.bookkeeper import Bookkeeper
 from oacfl.codec.census import Answer, Census, example_counts
 from oacfl.codec.decoder import DecodedStream, Decoder, DecodeResult
 from oacfl.codec.diagnosis import Findings
 from oacfl.codec.layout import Layout, agree_layout, oversized
 from oacfl.codec.plan import Plan, Stream
-from oacfl.codec.planner import Planner, Settings
+from oacfl.codec.planner import Planner
 from oacfl.codec.report import RoundReport
+from oacfl.codec.settings import Settings
 from oacfl.codec.state import CodecState
 from oacfl.codec.traits import Trait
 from oacfl.receiver.guard import LoudNodesError
@@ -70,7 +72,10 @@ class Round:
         self._uploads: dict[int, dict[str, NDArray[Any]]] = defaultdict(dict)
         self._sendings: Counter[str] = Counter()
         self._findings = Findings()
+        self._books = settings.budget and Bookkeeper(self._planner, settings.budget, len(nodes))
         self.plan = self._planner.first_plan(nodes, attempt, serial or number)
+        if self._books and self._books.should_vote_first(self.plan):
+            self.plan = self._planner.without_entries(self.plan)
 
     @property
     def state(self) -> CodecState:
@@ -98,6 +103,14 @@ class Round:
             answers: To `plan`, from every node that was asked.
             sent: The arrays that each of them was sent.
         """
+        aggregate = self._aggregate(answers, sent, ask)
+        if self._books and not aggregate:
+            self._books.write_off(self.report)
+        return aggregate
+
+    def _aggregate(
+        self, answers: Answers, sent: Mapping[int, Arrays], ask: Ask
+    ) -> Aggregate | None:
         report, planner = self.report, self._planner
         first = next(iter(sent.values()))
         model = {spec.name: first[spec.name] for spec in planner.model}
@@ -138,6 +151,9 @@ class Round:
             f"{'weighted ' * self.plan.rule.weighted}{function.name}"
         )
         report.warnings += self._findings.warnings(self._accepted, function, ledger.remedies.noise)
+        if self._books:
+            moving = census.moving(function, bool(self.settings.statistics))
+            self._books.close(report, moving, [one.stream for one in self._accepted.values()])
         aggregate = assemble(planner, census, self._accepted, self._uploads, sent, examples, report)
         planner.close(layout, examples)
         return aggregate
@@ -315,6 +331,8 @@ class Round:
         report.channel_uses += result.channel_uses
         report.vote_uses += round(result.channel_uses * plan.votes / plan.length)
         self._findings.doubted |= result.doubted
+        if self._books:
+            self._books.note_aired(plan)
         report.results += plan.length - plan.votes
         if result.errors is not None:
             report.errors = (report.errors or 0) + result.errors

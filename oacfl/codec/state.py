@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from itertools import count, filterfalse
 from typing import Any
 
+from oacfl.codec.account import Account
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.compression import Basis
 from oacfl.codec.layout import ArraySpec, Layout, layout_of_model
@@ -32,6 +33,7 @@ class CodecState:
         settled: A round has left no doubt whether the replies hold models or updates.
         summed: The arrays whose updates some node has been seen to add up.
         companions: The arrays that look like an optimiser's state.
+        account: The airtime of the rounds that had a budget.
     """
 
     ranges: Ranges = field(default_factory=Ranges)
@@ -44,6 +46,7 @@ class CodecState:
     settled: bool = False
     summed: tuple[str, ...] = ()
     companions: tuple[str, ...] = ()
+    account: Account = field(default_factory=Account)
 
     @property
     def running_sums(self) -> set[str]:
@@ -100,4 +103,5 @@ class CodecState:
         state.settled = stored.get("settled", False)
         state.summed = tuple(stored.get("summed", ()))
         state.companions = tuple(stored.get("companions", ()))
+        state.account = Account(**stored.get("account", {}))
         return state

@@ -16,6 +16,7 @@ the wide ladder leaves its top seventh unused, and makes room for that with long
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -37,6 +38,9 @@ _MANY = 32  # from so many nodes on, gain errors leave stray counts even without
 _BLURRED, _STRAY = 0.5, 4
 _NEAR = (1 / 16, 8.0)  # the ends of the near ladder, in multiples of the present range
 _SPANS = MOST_LEVELS - 1  # a ladder is this many times as long as a node's run at 8 levels
+# The budget of an exchange's votes: this share of its streams' entries, or so many symbols.
+_BUDGET_SHARE, _LEAST_BUDGET = 1 / 25, 192
+_ONCE = 1 / 5  # a wide ladder is not needed in every round, so only this share of it counts
 
 
 def clipping_threshold(
@@ -112,22 +116,23 @@ class Ladder:
 
     @classmethod
     def for_stream(
-        cls, size: int, limit: float, levels: int, nodes: int, brief: bool = False
+        cls, size: int, limit: float, levels: int, nodes: int, share: float = 1.0
     ) -> Ladder:
         """The near ladder around `limit`, or the wide one if that is 0.
 
         A small array gets a coarse ladder, or the vote would cost more than its entries. Many nodes
-        leave more stray counts in the histograms, so they vote for longer. A `brief` near ladder
-        is a quarter shorter.
+        leave more stray counts in the histograms, so they vote for longer. The ladder is cut to a
+        `share` of that length, but not so far that noise would hide a node.
         """
         if limit:
             run = min(max(size, 4), 16 if levels == MOST_LEVELS else 8) * (
                 2 if nodes > _MANY else 1
             )
-            run = max(run * 3 // 4, 4) if brief else run
-            low, high = (end * limit for end in _NEAR)
+            least, (low, high) = max(run // 2, 4), (end * limit for end in _NEAR)
         else:
-            run, low, high = min(max(12 * size, 48), 256), SMALLEST, LARGEST
+            least, low, high = 48, SMALLEST, LARGEST
+            run = min(12 * size, 256)
+        run = max(int(run * share), least)
         return cls(low, high, -(-run * _SPANS // (levels - 1)), levels)
 
     @property
@@ -135,13 +140,13 @@ class Ladder:
         return (self.levels - 1) * self.length
 
     @property
-    def _is_wide(self) -> bool:
+    def is_wide(self) -> bool:
         return (self.low, self.high) == (SMALLEST, LARGEST)
 
     @property
     def _top(self) -> int:
         """The rung of `high`. The next one stands for all that is beyond."""
-        return self.rungs - (self.rungs // _SPANS if self._is_wide else 1)
+        return self.rungs - (self.rungs // _SPANS if self.is_wide else 1)
 
     def _place(self, threshold: float) -> float:
         """Where a threshold would lie if all rungs were used, in equal ratios."""
@@ -149,7 +154,7 @@ class Ladder:
 
     def _bend(self) -> tuple[list[int], list[int]]:
         """Some places and their rungs. Between them, one is linear in the other."""
-        knee = [math.ceil(self._place(_COARSE))] if self._is_wide else []
+        knee = [math.ceil(self._place(_COARSE))] if self.is_wide else []
         return [0, *knee, self.rungs - 1], [0, *knee, self._top]
 
     def vote(self, threshold: float) -> Symbols:
@@ -203,7 +208,7 @@ class Ladder:
         jumps = np.sort(abs(np.diff(cells[-3 * width :])))
         jumps = np.minimum(jumps, jumps[len(jumps) * 3 // 4])  # the few large ones are nodes
         spread = max(cells[quietest : quietest + width].std(), math.sqrt(np.mean(jumps**2) / 1.3))
-        if self.levels < 4 and not self._is_wide:  # a node beyond the ladder leaves none empty
+        if self.levels < 4 and not self.is_wide:  # a node beyond the ladder leaves none empty
             floor = min(floor, 0.25 + 3 * spread + 0.012 * nodes * (nodes > _MANY))
         needed = max(0.55, 5.5 * spread / math.sqrt(width))
         excess = np.minimum(cells, math.ceil(floor) + round(2 * needed)) - floor
@@ -230,6 +235,16 @@ class Ladder:
         # The step that fits the whole ladder best; one wrongly decoded rung cannot pull it far.
         fit = np.concatenate([[0], np.cumsum(at_or_above - needed)])
         return self._threshold(int(fit.argmax()))
+
+
+def ladders_for(streams: Sequence[tuple[int, float]], levels: int, nodes: int) -> list[Ladder]:
+    """The ladders of an exchange, from each stream's size and range, cut alike to the budget."""
+    full = [Ladder.for_stream(*stream, levels, nodes) for stream in streams]
+    budget = max(_BUDGET_SHARE * sum(size for size, _ in streams), _LEAST_BUDGET)
+    wanted = sum(ladder.length * (_ONCE if ladder.is_wide else 1) for ladder in full)
+    if wanted <= budget:
+        return full
+    return [Ladder.for_stream(*stream, levels, nodes, budget / wanted) for stream in streams]
 
 
 @cache

@@ -21,11 +21,14 @@ from oacfl.channel.uplink import Transmission, Uplink
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function
 from oacfl.experiment.config import RunConfig
+from oacfl.experiment.unused import unused_options
 from oacfl.flower.local import FIRST_NODE_ID
 from oacfl.flower.report import RoundReport
 from oacfl.flower.strategy import OverTheAir
+from oacfl.flower.wire import read_arrays
 from oacfl.link import UPLINK_GROUP
 from oacfl.receiver.options import ReceiverOptions
+from oacfl.schemes import Scheme
 from oacfl.schemes.base import LINEAR
 
 _EVERYONE: dict[str, Any] = {"min_train_nodes": 1, "min_available_nodes": 1}
@@ -35,7 +38,8 @@ _EVERYONE: dict[str, Any] = {"min_train_nodes": 1, "min_available_nodes": 1}
 class Aggregation:
     """A run's strategy. `optimiser` is the Flower strategy inside it, or the same object.
 
-    `uplink` is None for a wired run. Floats that are uploaded are only charged to it.
+    `uplink` is None for a wired run. Floats that are uploaded are only charged to it. `config`
+    holds what a budget of airtime has chosen, and `notes` says that in words.
     """
 
     config: RunConfig
@@ -44,6 +48,7 @@ class Aggregation:
     node_configs: Sequence[Mapping[str, Any]] | None = None
     uplink: Uplink | None = None
     attendance: Attendance = field(default_factory=Attendance)
+    notes: Sequence[str] = ()
 
     def aggregate(
         self, server_round: int, model: ArrayRecord, replies: list[Message]
@@ -82,16 +87,28 @@ class Aggregation:
 
 
 @contextmanager
-def open_aggregation(config: RunConfig, clients: int) -> Iterator[Aggregation]:
-    """Check the options that concern aggregation, and start what the channel needs."""
+def open_aggregation(
+    config: RunConfig, clients: int, model: ArrayRecord | None = None
+) -> Iterator[Aggregation]:
+    """Check the options that concern aggregation, and start what the channel needs.
+
+    With the `model`, a budget of airtime is checked and settled now, and else in the first round.
+    """
     aggregator = Function.named(config.aggregator)
-    constellation = config.build_constellation(config.sample or clients)
+    senders, stated = config.sample or clients, config.model_fields_set
+    constellation = config.build_constellation(senders)
     if _sends_floats(config):
         strategy = _float_strategy(config, aggregator)
         yield Aggregation(config, strategy, strategy, uplink=_uploads(config, clients))
         return
     scheme, receiver = config.build_scheme(constellation), config.build_receiver()
-    receiver.check(scheme.constellation, config.sample or clients, scheme)
+    signal: dict[str, Any] = {"scheme": scheme}
+    if not config.has_budget:
+        receiver.check(scheme.constellation, senders, scheme)
+    elif config.channel != "analog":
+        signal = {"scheme": config.scheme} if "scheme" in stated else {}
+        if "levels" in stated or config.constellation:
+            signal["constellation"] = constellation
     if config.channel == "analog" and aggregator.kind not in LINEAR:
         raise ValueError(f"analog OAC can compute only the mean; got aggregator {aggregator.name}")
     with _open_uplink(config, clients) as (uplink, node_configs):
@@ -102,12 +119,30 @@ def open_aggregation(config: RunConfig, clients: int) -> Iterator[Aggregation]:
             channel=uplink,
             error_feedback=config.error_feedback,
             compression=config.compression,
-            scheme=scheme,
+            airtime=config.airtime if config.has_budget else None,
             seed=config.seed,
             returns="model",
+            **signal,
             **config.values_of(ReceiverOptions),
         )
-        yield Aggregation(config, wrapper, optimiser, node_configs, uplink, wrapper.attendance)
+        notes = []
+        if config.has_budget and model is not None:
+            digits = config.digits if "digits" in stated else None
+            wrapper.fit_to_airtime(read_arrays(model), senders, config.rounds, digits=digits)
+            config, notes = _with_choice(config, wrapper.scheme), [wrapper.describe_choice()]
+        yield Aggregation(
+            config, wrapper, optimiser, node_configs, uplink, wrapper.attendance, notes
+        )
+
+
+def _with_choice(config: RunConfig, scheme: Scheme) -> RunConfig:
+    """The ranks change from round to round, so the compression stays open."""
+    if "levels" in unused_options(config):  # the scheme was given, and fixes them
+        return config
+    chosen: dict[str, Any] = {"levels": scheme.levels, "digits": scheme.constellation.digits}
+    if "scheme" not in config.model_fields_set:
+        chosen["scheme"] = scheme.name
+    return config.model_copy(update=chosen)
 
 
 def load_kernels(config: RunConfig) -> None:

@@ -98,6 +98,11 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
             raise ValueError("resume needs out, the folder of the run to continue")
         return self
 
+    @property
+    def has_budget(self) -> bool:
+        """Whether `airtime` applies. Then a default that is stated differs from one left open."""
+        return self.airtime is not None and self.channel != "wired" and not self.uploaded
+
     def settings(self) -> dict[str, Any]:
         """What decides the result, with the keys that users type."""
         values = self.model_dump(exclude={"out", "resume"}, exclude_none=True)

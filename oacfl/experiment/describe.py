@@ -162,6 +162,8 @@ def _air(summary: Summary) -> str:
         means += [f"the scheme {scheme}"] * (scheme != "generic")
     if config.get("compression", "none") != "none" and not _sends_floats(config):
         means.append(f"the compression {config['compression']}")
+    if "airtime" in config and not _without_superposition(config):
+        means.append(f"an airtime of {config['airtime']:g} per parameter")
     return (
         "".join(f"and {text} " for text in means)
         + f"over {describe_channel(config, summary.air, summary.in_cell)}"

@@ -43,8 +43,8 @@ from oacfl.link import LinkOptions
 
 def check_job(config: RunConfig, dataset: Dataset) -> None:
     """Raise what `run_job` would raise before it creates its folder."""
-    config, shares, _ = _settle(config, dataset)
-    with open_aggregation(config, len(shares)):
+    config, shares, model = _settle(config, dataset)
+    with open_aggregation(config, len(shares), ArrayRecord(model.state_dict())):
         pass
 
 
@@ -75,14 +75,18 @@ def run_job(
     for note in unused_notes(config, stated) if report else ():
         watcher.note(note)
 
+    first = ArrayRecord(model.state_dict())
     with (
         _quiet_and_repeatable(config.threads or 1),
-        open_aggregation(config, len(shares)) as aggregation,
+        open_aggregation(config, len(shares), first) as aggregation,
         files.claim_folder(config) as folder,
     ):
+        config = aggregation.config
+        for note in aggregation.notes:
+            watcher.note(note)
         for path in config.files().values():
             inputs = zlib.crc32(Path(path).read_bytes(), inputs)
-        state = _first_state(config, folder, inputs, ArrayRecord(model.state_dict()))
+        state = _first_state(config, folder, inputs, first)
         write_atomically(folder / files.CONFIG, config.to_toml())
         watcher.begin(config, folder, len(state.history))
         server = _build_server(
@@ -100,7 +104,7 @@ def run_job(
         air = air_of(config.channel) if uplink is None else classify_air(uplink)
         facts = (config.settings(), state.history, parameters, data.classes, data.scaling)
         heard = coverage(uplink, aggregation.attendance, state.history, len(shares))
-        summary = Summary(*facts, air=air, notes=list(data.notes), **heard)
+        summary = Summary(*facts, air=air, notes=[*data.notes, *aggregation.notes], **heard)
         files.write_rounds(folder, state.history)
         if report:
             wired = None
@@ -120,9 +124,11 @@ def _settle(config: RunConfig, dataset: Dataset) -> tuple[RunConfig, list[Rows],
     model = build_model(config.model, dataset.train_x.shape[1:], len(dataset.classes), config.seed)
     # The thread count shows in the last bits of a sum, so a resumed run must find it recorded.
     threads = config.threads or (1 if config.model == "mlp" else torch.get_num_threads())
-    constellation = config.build_constellation(config.sample or len(shares))
-    settled = {"levels": constellation.levels, "digits": constellation.digits}
-    config = config.model_copy(update={"clients": len(shares), "threads": threads, **settled})
+    settled = {"clients": len(shares), "threads": threads}
+    if not config.has_budget:
+        constellation = config.build_constellation(config.sample or len(shares))
+        settled |= {"levels": constellation.levels, "digits": constellation.digits}
+    config = config.model_copy(update=settled)
     return config, shares, model.to(choose_device(config.device))
 
 

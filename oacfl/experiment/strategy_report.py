@@ -106,6 +106,8 @@ def summarise(
     for strategy, report in rounds:
         if strategy.channel is last.channel:
             attendance.add(report.ledger)
+    if last.airtime_choice:
+        notes.append(last.describe_choice())
     heard = coverage(last.channel, attendance, history)
     return Summary(settings, history, parameters, [], {}, "app", air, notes, **heard)
 
@@ -125,6 +127,7 @@ def _settings(strategy: OverTheAir) -> dict[str, Any]:
         "levels": strategy.constellation.levels,
         "digits": strategy.constellation.digits,
         "compression": strategy.compression,
+        "airtime": strategy.airtime,
         "error-feedback": strategy.error_feedback,
         "seed": strategy.seed,
         "channel": type(channel).__name__,

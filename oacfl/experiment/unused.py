@@ -87,7 +87,7 @@ def _uploads(config: RunConfig) -> Rules:
         yield [*options - {"channel", "aggregator", *used}, *_POWER], f"{subject} exact floats"
     else:
         yield (
-            ["digits", *ReceiverOptions.model_fields, *_SIMULATED - used, *_POWER],
+            ["airtime", "digits", *ReceiverOptions.model_fields, *_SIMULATED - used, *_POWER],
             f"on the channel {channel}, the clients upload in turn and without error",
         )
 

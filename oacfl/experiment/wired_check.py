@@ -254,7 +254,9 @@ def _advice(
     rounded = [name for name in first if not matches(name, strategy.exact)]
     if first and not rounded:
         return found
-    if strategy.compression and report.basis_bytes:
+    if report.ranks:
+        found.append(f"Raise airtime={strategy.airtime:g} in OverTheAir, or drop it.")
+    elif strategy.compression and report.basis_bytes:
         found.append(f"Drop compression={strategy.compression!r} from OverTheAir.")
     if strategy.returns is None and (report.basis_bytes or not rule.shift_equivariant):
         found.append("Say what the replies hold: give OverTheAir returns='model' or 'update'.")

@@ -6,24 +6,28 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from flwr.server.strategy import Strategy as LegacyStrategy
 from flwr.serverapp.strategy import Strategy
 
+from oacfl.channel.baselines import OrthogonalUplink
 from oacfl.channel.ledger import Attendance
 from oacfl.channel.simulated import SimulatedChannel
 from oacfl.channel.uplink import Uplink
+from oacfl.codec.airtime import Choice, Given, choose
 from oacfl.codec.arrays import Arrays
-from oacfl.codec.compression import as_compression, check_sketchable
+from oacfl.codec.bookkeeper import has_protocol_time
+from oacfl.codec.compression import Compression, as_compression, check_sketchable
 from oacfl.codec.exact import as_patterns
-from oacfl.codec.layout import Returns
-from oacfl.codec.planner import Settings
+from oacfl.codec.layout import Returns, layout_of_model
 from oacfl.codec.ranges import Ranges
 from oacfl.codec.report import RoundReport
 from oacfl.codec.round import Round
 from oacfl.codec.rules import rule_for
+from oacfl.codec.settings import Budget, Settings
 from oacfl.codec.state import CodecState
 from oacfl.core.checks import real_number, whole_number
 from oacfl.core.constellation import Constellation
@@ -42,6 +46,10 @@ _SHARED_AGGREGATE = (
     "arrays) beside that client's own id, metrics and other records. Code that compares, selects "
     "or reweights the clients' arrays therefore has no effect on the result%s"
 )
+_PROTOCOL_TIME = (
+    ". On radios the budget counts the symbols alone: pilots, triggers and repeated bursts come on "
+    "top, and the reported airtime includes them"
+)
 _OWN_SUMS = ". If it keeps a running sum of the aggregates, drop compression"
 _MOD_ORDER = "; a clipping mod must come after over_the_air_mod in the ClientApp's mods"
 
@@ -57,10 +65,11 @@ class AirServer:
         constellation: Constellation | None = None,
         channel: Uplink | None = None,
         *,
+        airtime: float | None = None,
         statistics: Iterable[str | Function] = (),
         error_feedback: bool | None = None,
         compression: str | None = None,
-        scheme: str | Scheme | type[Scheme] = "generic",
+        scheme: str | Scheme | type[Scheme] | None = None,
         seed: int = 0,
         returns: Returns | None = None,
         exact: str | Iterable[str | int] = (),
@@ -95,6 +104,13 @@ class AirServer:
             channel=channel or SimulatedChannel(snr_db=10, impairment="measured"),
             scheme=built,
             compression=method.name if method else None,
+            airtime=airtime,
+            airtime_choice=None,
+            _given=Given(
+                scheme or (None if is_generic(built) else built), constellation, compression
+            ),
+            _shown=(built, built.constellation, method.name if method else None),
+            _last_number=None,
             statistics=as_functions(statistics),
             error_feedback=None if error_feedback is None else bool(error_feedback),
             returns=returns,
@@ -114,6 +130,7 @@ class AirServer:
             _warned=Counter(),
         )
         # A mistake fails now, not after the clients have connected.
+        self._airtime()
         first = Function.named("majority" if built.yields == "sign" else "mean")
         self._settings(
             first
@@ -127,6 +144,11 @@ class AirServer:
     channel: Uplink
     scheme: Scheme
     compression: str | None
+    airtime: float | None
+    airtime_choice: Choice | None
+    _given: Given
+    _shown: tuple[object, ...]  # the three attributes that a choice sets, as they were last seen
+    _last_number: int | None  # of the run's rounds, while that is known
     statistics: list[Function]
     error_feedback: bool | None
     returns: Returns | None
@@ -160,19 +182,90 @@ class AirServer:
         _log.info(
             "\t│\t├── Aggregator: %s", "set each round" if callable(aggregator) else aggregator
         )
-        _log.info("\t│\t├── Scheme: %s | levels: %d | digits: %d", self.scheme.name, levels, digits)
-        _log.info("\t│\t├── Compression: %s", self.compression or "none")
+        if self.airtime is None:
+            scheme = f"{self.scheme.name} | levels: {levels} | digits: {digits}"
+            _log.info("\t│\t├── Scheme: %s", scheme)
+            _log.info("\t│\t├── Compression: %s", self.compression or "none")
+        else:
+            _log.info("\t│\t├── Airtime: %g channel uses per parameter", self.airtime)
         _log.info("\t│\t├── Receiver: %s", self._receiver)
         _log.info("\t│\t└── Channel: %r", self.channel)
 
+    def fit_to_airtime(
+        self, model: Arrays, nodes: int, rounds: int | None = None, *, digits: int | None = None
+    ) -> Choice:
+        """Choose now what `airtime` leaves open, which the first round would otherwise do.
+
+        Raises ValueError, with the least airtime that would do, if the model cannot meet it.
+
+        Args:
+            nodes: How many clients take part in a round.
+            rounds: The length of the run, over which the first rounds' votes are paid for.
+            digits: Fixes the digits, and leaves the levels open.
+        """
+        airtime, aggregator = self._airtime(), self._aggregator_for(max(self._latest[0], 1))
+        if airtime is None:
+            raise ValueError("there is no airtime to fit to; give OverTheAir airtime=0.1")
+        self._take_assignments()
+        if self.airtime_choice:  # those ranks belong to another choice
+            self.codec_state.account.ranks = {}
+        self._last_number = rounds or self._last_number
+        self._given = replace(self._given, digits=digits or self._given.digits)
+        choice = self.airtime_choice = choose(
+            airtime,
+            self._given,
+            layout_of_model(model),
+            nodes,
+            self._receiver.at_once(nodes),
+            partial(self._settings_with, aggregator),
+            self._last_number,
+        )
+        method = choice.compression
+        self._shown = choice.scheme, choice.scheme.constellation, method.name if method else None
+        self.scheme, self.constellation, self.compression = self._shown
+        return choice
+
+    def _airtime(self) -> float | None:
+        if self.airtime is None:
+            return None
+        if isinstance(self.channel, OrthogonalUplink):
+            raise ValueError(
+                "airtime is a budget for symbols that add up in the air, and uploads in turn take "
+                "more with every client; drop airtime, and set the levels and the compression"
+            )
+        return real_number("airtime", self.airtime, 1e-6, 1e6)
+
+    def _take_assignments(self) -> bool:
+        """What an app has assigned since the last choice counts as given. False if nothing was."""
+        now = self.scheme, self.constellation, self.compression
+        values = zip(("scheme", "constellation", "compression"), now, self._shown, strict=True)
+        changed: dict[str, Any] = {name: new or "none" for name, new, old in values if new != old}
+        self._given, self._shown = replace(self._given, **changed), now
+        return bool(changed)
+
+    def _budget(self, model: Arrays, nodes: int) -> Budget | None:
+        if (airtime := self._airtime()) is None or observers.is_wired():
+            return None
+        choice = self.airtime_choice
+        if self._take_assignments() or choice is None or choice.airtime != airtime:
+            choice = self.fit_to_airtime(model, nodes)
+            _log.info("Over the air, %s", self.describe_choice())
+        return Budget(airtime, choice.sets_ranks, self._last_number)
+
+    def describe_choice(self) -> str:
+        """What `airtime` has led to, in words."""
+        return f"{self.airtime_choice}{_PROTOCOL_TIME * has_protocol_time(self.channel)}"
+
     def _settings(self, aggregator: Function) -> Settings:
         """From the attributes as they are now, since an app may change them between rounds."""
-        scheme, method = (
-            as_scheme(self.scheme, self.constellation),
-            as_compression(self.compression),
-        )
+        scheme = as_scheme(self.scheme, self.constellation)
         if scheme is self.scheme and scheme.constellation != self.constellation:
             scheme = as_scheme(type(scheme), self.constellation)
+        return self._settings_with(aggregator, scheme, as_compression(self.compression))
+
+    def _settings_with(
+        self, aggregator: Function, scheme: Scheme, method: Compression | None
+    ) -> Settings:
         statistics = as_functions(self.statistics)
         check_uplink(scheme, self.channel)
         for function in (aggregator, *statistics):
@@ -222,7 +315,9 @@ class AirServer:
             leads: Flower's own loop runs, which sends the strategy's result as the next model.
         """
         check_model(model)
-        settings = replace(self._settings(self._aggregator_for(number)), replaces_model=leads)
+        budget = self._budget(model, len(nodes))
+        settings = self._settings(self._aggregator_for(number))
+        settings = replace(settings, replaces_model=leads, budget=budget)
         self._receiver.check(settings.scheme.constellation, len(nodes), settings.scheme)
         if support.has_own_aggregation(self.strategy, method):
             settings = replace(settings, partial=True, replaces_model=False)
@@ -249,6 +344,8 @@ class AirServer:
         self._latest = report.round, finished.plan.attempt
         if outcome.aggregate:
             self.codec_state = finished.state
+        else:
+            self.codec_state = replace(self.codec_state, account=finished.state.account)
         report.warnings += self.attendance.add(report.ledger) + _without_effect(finished)
         for node, cause in report.left_out.items():
             _log.warning("Round %d: node %d is left out: %s", report.round, node, cause)
@@ -313,7 +410,8 @@ def _without_effect(finished: Round) -> list[str]:
             "Where that matters, use the scheme generic or simplex"
         )
     report = finished.report
-    if settings.compression and report.results and not report.basis_bytes:
+    is_chosen = settings.budget and settings.budget.sets_ranks
+    if settings.compression and not is_chosen and report.results and not report.basis_bytes:
         found.append(
             f"{settings.compression.name} has no effect: no array that changed is a matrix large "
             "enough to gain from it. Lower the rank, or drop the option"

@@ -59,11 +59,14 @@ class OverTheAir(AirServer, Strategy):
             "mean" is FedAvg's weighted mean. "majority:0.01" is signSGD with the step 0.01.
         constellation: By default, 8 levels with one digit.
         channel: By default, the paper's measured impairments at 10 dB.
+        airtime: The channel uses per parameter that a round may take on average, such as 0.1. It
+            chooses those of the scheme, the levels and the compression that are not given.
         statistics: More functions to evaluate on the same histograms; see `last_round`.
         error_feedback: Each client adds what rounding lost to its next update. By default it does
             under "mean" and "sum", for the arrays that are not compressed.
         compression: "low-rank:8" sends a sketch of that rank in place of each large matrix.
-        scheme: "generic", "non-coherent", "obda", "sumcomp", "analog", or a `Scheme` of your own.
+        scheme: "generic", which is the default, "simplex", "non-coherent", "obda", "sumcomp",
+            "analog", or a `Scheme` of your own.
         seed: Fixes the clients' stochastic rounding.
         returns: "model" if the replies hold trained models, "update" for changes or gradients. By
             default the clients tell from the values.
@@ -80,6 +83,7 @@ class OverTheAir(AirServer, Strategy):
         reports: The report of every round. Only the latest keeps its statistics and samples.
         evaluations: By round, the numbers that the app's evaluation gave.
         attendance: On a simulated channel, how often each client was heard, and its joules.
+        airtime_choice: What `airtime` has led to, once the model is known.
         ranges: What has been learned about the size of the updates.
     """
 
@@ -125,10 +129,11 @@ class OverTheAir(AirServer, Strategy):
         """Flower's `start`, or the wrapped strategy's own. The timeout holds for each exchange."""
         self._require(Strategy, "start")
         self._start_timeout, rest = Timeout(timeout), (train_config, evaluate_config, evaluate_fn)
+        self._last_number = num_rounds
         try:
             result = super().start(grid, initial_arrays, num_rounds, timeout, *rest)
         finally:
-            self._start_timeout = None
+            self._start_timeout = self._last_number = None
         self._note_evaluations(result)
         return result
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from oacfl.codec.planner import Settings
+from oacfl.codec.settings import Settings
 
 _ROBUST = "use aggregator='median' or 'trimmed-mean' around FedAvg"
 _ON_THE_CLIENTS = (

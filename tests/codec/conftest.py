@@ -11,8 +11,8 @@ from oacfl.codec.census import Answer
 from oacfl.codec.compression import as_compression
 from oacfl.codec.encoder import Node, encode
 from oacfl.codec.feedback import Residuals
-from oacfl.codec.planner import Settings
 from oacfl.codec.round import Round
+from oacfl.codec.settings import Settings
 from oacfl.codec.state import CodecState
 from oacfl.core.functions import as_function
 from oacfl.receiver.receiver import Receiver

@@ -128,6 +128,10 @@ def _folder_name(config: RunConfig, digest: Callable[[Path], str]) -> str:
     So a sweep can be edited and resumed, and never takes an old run for one with new inputs.
     """
     identity = config.model_dump(exclude_defaults=True)
+    if config.has_budget:
+        identity |= config.model_dump(
+            include=config.model_fields_set & {"scheme", "levels", "digits"}
+        )
     for option in identity.keys() & (paths := {"data": config.data, **config.files()}):
         if (path := Path(paths[option])).is_absolute():
             identity[option] = digest(path) + identity[option].removeprefix(paths[option])

@@ -56,6 +56,7 @@ class RadioChannel:
     """
 
     sender = "radio"
+    has_protocol_time = True
 
     def __init__(
         self,
