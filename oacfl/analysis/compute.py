@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from oacfl.channel.ledger import Ledger
 from oacfl.channel.packing import pack
 from oacfl.channel.simulated import SimulatedChannel
 from oacfl.channel.uplink import Block, Transmission, Uplink, scheduled
-from oacfl.core.constellation import MAX_LEVELS, Constellation
+from oacfl.core.alphabet import as_alphabet, places
+from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, Values, as_functions
 from oacfl.core.quantiser import Symbols
 from oacfl.options import with_keywords
@@ -64,7 +64,7 @@ def compute(
     wanted = as_functions(functions)
     if not wanted:
         raise ValueError("functions must name at least one function")
-    members = _ascending(alphabet)
+    members = as_alphabet(alphabet)
     built = as_scheme(scheme, constellation or Constellation(levels=len(members)))
     if built.levels != len(members) and not built.crest:
         owner = "the constellation" if sends_constellation(built) else f"the scheme {built.name}"
@@ -144,28 +144,14 @@ def _as_amplitudes(
     return steps.astype(np.uint8), middle + np.linspace(-limit, limit, levels)
 
 
-def _ascending(alphabet: Iterable[float]) -> Values:
-    if not isinstance(alphabet, Iterable):
-        raise TypeError(f"alphabet must list the values, as range(8) does; got {alphabet!r}")
-    members = np.sort(np.array(list(islice(alphabet, MAX_LEVELS + 1)), np.float64))
-    if members.ndim != 1 or not 2 <= len(members) <= MAX_LEVELS:
-        raise ValueError(f"alphabet must be a flat list of 2 to {MAX_LEVELS} values")
-    if not np.isfinite(members).all() or not np.diff(members).all():
-        raise ValueError(f"alphabet must hold finite values, each once; got {members.tolist()}")
-    return members
-
-
 def _symbols(
     readings: NDArray[Any], silent: NDArray[np.bool_], members: Values, node: int
 ) -> Symbols:
-    """Each reading's place in the alphabet, allowing for the rounding of float32 or of 0.1 * 3."""
-    nearest = np.searchsorted((members[1:] + members[:-1]) / 2, readings)
-    slack = np.minimum(1e-6 * abs(members).max(), 1e-3 * np.diff(members).min())
-    strangers = np.flatnonzero(~(abs(members[nearest] - readings) <= slack) & ~silent)
-    if len(strangers):
+    nearest, is_stranger = places(readings, members)
+    if len(strangers := np.flatnonzero(is_stranger & ~silent)):
         column = strangers[0]
         raise ValueError(
             f"values[{node}, {column}] is {readings[column]}, which is not in the alphabet; "
             f"the nearest member is {members[nearest[column]]:g}"
         )
-    return nearest.astype(np.uint8)
+    return nearest

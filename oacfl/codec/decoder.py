@@ -35,6 +35,7 @@ class DecodedStream:
         usage: The share of the symbols on each level; zeros if the scheme does not tell.
         strays: The mean count on the level that no node sends; None if there is no such level.
         gain: The change of a value when one node's symbol moves by one level.
+        peak: The size of a mean, or of a sum, of symbols that all lie at the range's end.
     """
 
     stream: Stream
@@ -42,6 +43,7 @@ class DecodedStream:
     statistics: dict[str, NDArray[Any]]
     usage: NDArray[Any]
     gain: float
+    peak: float
     strays: float | None = None
 
 
@@ -63,6 +65,15 @@ class DecodeResult:
     dropped: dict[int, str] = field(default_factory=dict)
     samples: NDArray[Any] = field(default_factory=lambda: np.empty((0, 1), np.complex64))
     doubted: bool = False
+
+    def add(self, block: BlockCounts) -> None:
+        self.channel_uses += block.channel_uses
+        self.dropped |= block.dropped
+        self.doubted |= block.doubted
+        if block.errors is not None:
+            self.errors = (self.errors or 0) + block.errors
+        if block.samples is not None:
+            self.samples = block.samples
 
 
 @dataclass
@@ -119,7 +130,7 @@ class Decoder:
             first = max(self._plan.votes - start, 0) // block.burst_length
             self._heard.append(block.active[first:].any(axis=0))
         if stop == self._plan.length and self._outputs:
-            counts.samples = block.received[:: -(-len(block.received) // _SAMPLES)].copy()
+            counts.samples = some_samples(block)
         for index in range(max(bisect_right(self._starts, start) - 1, 0), len(self._outputs)):
             first, last = max(self._starts[index], start), min(self._starts[index + 1], stop)
             if first >= stop:
@@ -149,13 +160,7 @@ class Decoder:
         streams = {output.stream.name: output for output in self._outputs}
         result = DecodeResult(np.split(self._ballots, ends[:-1]), streams)
         for block in blocks:
-            result.channel_uses += block.channel_uses
-            result.dropped |= block.dropped
-            result.doubted |= block.doubted
-            if block.errors is not None:
-                result.errors = (result.errors or 0) + block.errors
-            if block.samples is not None:
-                result.samples = block.samples
+            result.add(block)
             for name, usage in block.usage.items():
                 streams[name].usage += usage
             for name, strays in block.strays.items():
@@ -173,9 +178,11 @@ class Decoder:
         statistics = {f.name: np.empty(stream.length, dtype) for f in self._statistics}
         weights = self._weights[self._holders.get(stream.array, slice(None))]
         gain = 2 * stream.limit / (self._levels - 1)
-        gain /= 1 if self._aggregator.kind == "sum" else weights.sum() or 1
+        is_sum = self._aggregator.kind == "sum"
+        gain /= 1 if is_sum else weights.sum() or 1
+        peak = stream.limit * (len(weights) if is_sum else 1)
         values = np.empty(stream.length, dtype)
-        return DecodedStream(stream, values, statistics, np.zeros(self._levels), gain)
+        return DecodedStream(stream, values, statistics, np.zeros(self._levels), gain, peak)
 
     def _as_ballots(self, block: Block, detected: Detected) -> NDArray[Any]:
         if self._scheme.yields == "histogram":
@@ -263,6 +270,10 @@ class Decoder:
         return (
             used if self._levels == self._plan.levels else np.append(used, 2 * used[-1] - used[-2])
         )
+
+
+def some_samples(block: Block) -> NDArray[Any]:
+    return block.received[:: -(-len(block.received) // _SAMPLES)].copy()
 
 
 def noise_energy(decoded: DecodedStream, plan: Plan, scheme: Scheme, vote_noise: float) -> float:

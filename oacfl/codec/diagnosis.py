@@ -4,23 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from statistics import median_low
 
 import numpy as np
 
-from oacfl.channel.ledger import name_clients
+from oacfl.channel.ledger import Ledger, name_clients
+from oacfl.channel.simulated import SimulatedChannel
 from oacfl.codec.decoder import DecodedStream, noise_energy
-from oacfl.codec.plan import Plan
-from oacfl.codec.rules import Rule, rule_for
+from oacfl.codec.plan import Plan, Stream
+from oacfl.codec.rules import rule_for
+from oacfl.codec.settings import Settings
 from oacfl.codec.votes import LARGEST, SMALLEST, Tally
 from oacfl.core.functions import Function
 from oacfl.schemes import Scheme
+from oacfl.schemes.registry import sends_constellation
 
-_SPOILT = 0.45  # the errors' RMS over the aggregate's, from which noise is reported
+# Noise is reported from this RMS of the decoding errors, over that of a client's update. The
+# aggregate is no measure: it shrinks as the clients' updates cancel, and training goes on.
+_SPOILT = 0.3
+_GAUSSIAN_RANGE = 2.7  # in multiples of the update's RMS
+_BLURRED = 1.2  # nodes that it takes to stand out of a vote's noise
+_MANY = 16  # nodes, from which on gain errors outweigh the noise at 10 dB
 _CLIPPED = 2.5  # a threshold this many times the range loses about a quarter of that update
-_LESS_NOISE = (
-    " or the ADC's limit, add antennas, use one digit, or, if the nodes are many, set screen or "
-    "group_size"
+DOUBTED = (
+    "some clients may send too loudly: the sum held more signal than the soundings explain, but "
+    "none was clearly too loud when heard alone. If that goes on, check the soundings' SNR and the "
+    "ADC's limit"
 )
 
 
@@ -35,6 +45,7 @@ class Findings:
         vanishing: The arrays whose updates are all below the smallest range.
         unvoted: The indices of the nodes that count in the aggregate, but whose vote was not heard.
         noise: By stream, the expected energy of its decoding errors.
+        typical: By stream, the aggregate's RMS if every node had sent what the range is made for.
         doubted: The guard found too much signal, but no node that was loud.
     """
 
@@ -44,6 +55,7 @@ class Findings:
     vanishing: set[str] = field(default_factory=set)
     unvoted: set[int] = field(default_factory=set)
     noise: dict[str, float] = field(default_factory=dict)
+    typical: dict[str, float] = field(default_factory=dict)
     doubted: bool = False
 
     def note(
@@ -57,19 +69,23 @@ class Findings:
         # The thresholds of a few entries scatter widely even among like nodes.
         if (tally.largest or 0) > _CLIPPED * stream.limit * (1 + 4 / math.sqrt(stream.size)):
             self.clipped.add(stream.array)
-        if tally.resolution > 1.2 and stream.size >= 64:
+        # What is clipped off a sketch comes later, and an analog range is far from clipping.
+        is_exposed = stream.size >= 64 and not (stream.part or scheme.crest)
+        if tally.resolution > _BLURRED and is_exposed:
             self.blurred.add(stream.array)
         self.noise[stream.name] = noise_energy(decoded, plan, scheme, tally.noise)
+        is_full = stream.part and len(decoded.usage) <= 3  # a coarse sketch fills its range
+        crest = scheme.crest or (1 if is_full else _GAUSSIAN_RANGE)
+        self.typical[stream.name] = decoded.peak / crest
 
     def warnings(
-        self, accepted: Mapping[str, DecodedStream], function: Function, more_signal: str
+        self, accepted: Mapping[str, DecodedStream], function: Function, less_noise: str
     ) -> list[str]:
-        """`more_signal` says what to raise on this uplink, as "Raise the SNR" does."""
-        found, rule, less_noise = [], rule_for(function), more_signal + _LESS_NOISE
-        if (share := self.noise_share(accepted, rule)) > _SPOILT:
+        found, rule = [], rule_for(function)
+        if (share := self.noise_share(accepted, of_clients=True)) > _SPOILT:
             found.append(
                 f"noise has spoilt the aggregate: decoding errors are about {min(share, 1):.0%} "
-                f"of its size. {less_noise}"
+                f"of the size of a client's update. {less_noise}"
             )
         if self.unsettled:
             found.append(
@@ -82,12 +98,7 @@ class Findings:
                 f"noise hides single clients in the range vote: in {name_arrays(self.blurred)}, "
                 f"one whose update is far larger than the rest would be clipped. {less_noise}"
             )
-        if self.doubted:
-            found.append(
-                "some clients may send too loudly: the sum held more signal than the soundings "
-                "explain, but none was clearly too loud when heard alone. If that goes on, check "
-                "the soundings' SNR and the ADC's limit"
-            )
+        found += [DOUBTED] * self.doubted
         if self.vanishing:
             found.append(
                 f"updates are too small for any range: those of {name_arrays(self.vanishing)} are "
@@ -107,14 +118,45 @@ class Findings:
             )
         return found
 
-    def noise_share(self, accepted: Mapping[str, DecodedStream], rule: Rule) -> float:
-        """The RMS of the decoding errors over that of the aggregate."""
+    def noise_share(self, accepted: Mapping[str, DecodedStream], of_clients: bool = False) -> float:
+        """The RMS of the decoding errors over that of the aggregate.
+
+        With `of_clients`, the aggregate counts as no smaller than if all had sent the same update.
+        """
         signal = 0.0
-        for one in accepted.values():
+        for name, one in accepted.items():
             sample = one.values[:: len(one.values) // 4096 | 1].astype(np.float64)
-            power = (one.stream.limit / 3) ** 2 if rule.keep_signs else float(np.mean(sample**2))
-            signal += power * one.stream.size
+            least = self.typical[name] ** 2 if of_clients else 0.0
+            signal += max(float(np.mean(sample**2)), least) * one.stream.size
         return math.sqrt(sum(self.noise[name] for name in accepted) / signal) if signal else 0.0
+
+
+def pooled(tallies: Mapping[Stream, Tally]) -> dict[Stream, Tally]:
+    """The votes of an exchange meet the same noise, so each is given the median of their estimates.
+
+    A short vote has few empty cells, and a node among them would pass for noise.
+    """
+    noise = median_low([tally.noise for tally in tallies.values()] or [0])
+    resolution = median_low([tally.resolution for tally in tallies.values()] or [0])
+    return {s: replace(t, noise=noise, resolution=resolution) for s, t in tallies.items()}
+
+
+def less_noise(settings: Settings, ledger: Ledger, nodes: int) -> str:
+    """The remedies for decoding errors that these settings have not used yet."""
+    scheme, receiver, uplink = settings.scheme, settings.receiver, settings.uplink
+    is_simulated = isinstance(uplink, SimulatedChannel)
+    screens = receiver.screen or (settings.may_screen and settings.alphabet)
+    is_crowded = receiver.at_once(nodes) > _MANY and scheme.coherent and scheme.yields != "sign"
+    remedies = {
+        ledger.remedies.noise: True,
+        "raise the ADC's limit": getattr(uplink, "adc_limit", None),
+        "add antennas": is_simulated,
+        "use one digit": scheme.constellation.digits > 1,
+        "set screen": is_simulated and sends_constellation(scheme) and not screens,
+        "lower group_size" if receiver.group_size else "set group_size": is_crowded,
+    }
+    *others, last = (text for text, applies in remedies.items() if applies)
+    return f"{', '.join(others)} or {last}" if others else last
 
 
 def name_arrays(names: Collection[str]) -> str:

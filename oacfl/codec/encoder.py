@@ -21,6 +21,7 @@ from oacfl.codec.plan import Header, Plan, Stream
 from oacfl.codec.references import Evidence, propose_layout, reference_of
 from oacfl.codec.rules import used_levels
 from oacfl.codec.traits import Trait
+from oacfl.codec.value_encoder import encode_values
 from oacfl.core import quantiser
 from oacfl.core.quantiser import Symbols
 
@@ -67,6 +68,8 @@ def encode(
     An array of the plan that the node lacks counts as unchanged. Raises ValueError for arrays that
     cannot be sent.
     """
+    if plan.alphabet:
+        return encode_values(plan, returned, node.partition)
     layout, doubtful = propose_layout(returned, sent, plan)
     layout = plan.layout if set(layout) == set(plan.layout) else layout
     planned, writer = {spec.name: spec for spec in plan.layout}, _Writer(plan, node, residuals)
@@ -192,15 +195,27 @@ class _Writer:
             share = _STALE_SKETCH if owed.is_stale(plan.serial) else method.backlog(basis)
             total += feedback.bounded(feedback.expanded(owed.values), share * votes.rms(total))
         parts = method.sketch(total, spec.shape, basis)
+        is_visitor = not plan.warm_up and (not owed or owed.is_stale(plan.serial))
         for slot in slots:
-            values, limit = parts[slot.stream.part], slot.stream.limit / self._weight
-            symbols = self._write(slot, values, self._threshold(slot.stream, values))
+            raised = values = parts[slot.stream.part]
+            limit, threshold = (
+                slot.stream.limit / self._weight,
+                self._threshold(slot.stream, values),
+            )
+            if is_visitor and self._is_coarse(slot.stream):
+                # A node that sits out most rounds cannot count on sending later what is clipped.
+                most = 1 / feedback.kept_share(values, threshold)
+                raised, threshold = (
+                    feedback.ahead_of_clipping(values, limit, most),
+                    most * threshold,
+                )
+            symbols = self._write(slot, raised, threshold)
             # A sketch always gets back what was clipped, and on request what was rounded.
             if symbols is not None:
                 errors[slot.stream.name] = (
                     feedback.subtract_delivered(values.copy(), symbols, limit, self.levels)
                     if self._feeds_back(slot.stream)
-                    else values - values.clip(-limit, limit)
+                    else values - raised.clip(-limit, limit)
                 )
         if not any(slot.stream.send for slot in slots):
             return
@@ -225,8 +240,10 @@ class _Writer:
         levels = max(self.levels, 7) if self._feeds_back(stream) else self.levels
         order = 6 if self._plan.rule.covers_all else 4
         threshold = votes.clipping_threshold(values, levels, order, peak)
-        is_coarse = stream.part and self.levels <= 3 and not self._plan.rule.keep_signs
-        return threshold * _COARSE_SKETCH if is_coarse else threshold
+        return threshold * _COARSE_SKETCH if self._is_coarse(stream) else threshold
+
+    def _is_coarse(self, stream: Stream) -> bool:
+        return bool(stream.part) and self.levels <= 3 and not self._plan.rule.keep_signs
 
     def _dither(self, number: int, use: int) -> Generator:
         return Generator(SFC64([self._plan.seed, number, use, self._whose]))

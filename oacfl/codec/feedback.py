@@ -114,6 +114,26 @@ def bounded(owed: NDArray[Any], most: float) -> NDArray[Any]:
     return owed if size <= most else np.asarray(owed * owed.dtype.type(most / size))
 
 
+def kept_share(values: NDArray[Any], limit: float) -> float:
+    """The slope of the clipped values on the values.
+
+    >>> kept_share(np.array([2.0, -2.0]), limit=0.5)
+    0.25
+    """
+    if not (peak := arrays.peak(values)) or limit >= peak or not limit:
+        return 1.0
+    scaled, end = values.astype(np.float64) / peak, limit / peak
+    return float(scaled.clip(-end, end) @ scaled / (scaled @ scaled))
+
+
+def ahead_of_clipping(values: NDArray[Any], limit: float, most: float) -> NDArray[Any]:
+    """`values`, raised by at most the factor `most`, so that clipping leaves their slope at 1."""
+    gain = 1.0
+    for _ in range(8):  # each step leaves the slope below 1, and closer to it
+        gain = min(1 / kept_share(values, limit / gain), most)
+    return np.asarray(values * values.dtype.type(gain))
+
+
 def add_due(
     update: NDArray[Any], owed: NDArray[Any], has_zero: bool, at_floor: NDArray[np.bool_] | None
 ) -> tuple[Waiting, float]:

@@ -66,6 +66,7 @@ class Plan:
         settled: The layout's references rest on an earlier round in which the nodes had no doubt.
         repeats_model: The app has not built on the last aggregate, nor asked for feedback.
         uploads: The arrays whose values a node attaches to its answer, unrounded.
+        alphabet: If set, the replies hold these values and are sent as they are, with no votes.
     """
 
     round: int
@@ -88,10 +89,11 @@ class Plan:
     settled: bool = False
     repeats_model: bool = False
     uploads: tuple[str, ...] = ()
+    alphabet: tuple[float, ...] = ()
 
     @cached_property
     def ladders(self) -> list[Ladder]:
-        streams = [(stream.size, stream.limit) for stream in self.streams]
+        streams = [(stream.size, stream.limit) for stream in self.streams if not self.alphabet]
         return ladders_for(streams, self.vote_levels, self.nodes)
 
     @cached_property

@@ -1,6 +1,6 @@
 """What is told about a round."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class RoundReport:
         ledger: From a simulated channel, the round's `receive_snr_db` and `seconds`, and each
             client's `participation` and `joules`, by its partition id.
         ranks: The rank that the budget of airtime gave each array that was sketched.
+        histograms: With an alphabet, by array, how many clients hold each member: (*shape, Q).
     """
 
     round: int
@@ -58,6 +59,11 @@ class RoundReport:
     exact: list[str] = field(default_factory=list)
     exact_uses: int = 0
     ranks: dict[str, int] = field(default_factory=dict)
+    histograms: dict[str, NDArray[Any]] = field(default_factory=dict, repr=False)
+
+    def light(self) -> "RoundReport":
+        """A copy without the bulky parts."""
+        return replace(self, statistics={}, histograms={}, samples=self.samples[:0].copy())
 
     @property
     def cer(self) -> float | None:

@@ -2,55 +2,42 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from oacfl.channel.baselines import charge_uploads
-from oacfl.channel.uplink import Transmission, UplinkError, scheduled
 from oacfl.codec import advice, exact, ranges
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.assembly import Aggregate, assemble
+from oacfl.codec.base_round import MOST_EXCHANGES, Answers, Ask, BaseRound
 from oacfl.codec.bookkeeper import Bookkeeper
 from oacfl.codec.census import Answer, Census, example_counts
 from oacfl.codec.decoder import DecodedStream, Decoder, DecodeResult
-from oacfl.codec.diagnosis import Findings
-from oacfl.codec.layout import Layout, agree_layout, oversized
-from oacfl.codec.plan import Plan, Stream
+from oacfl.codec.diagnosis import Findings, less_noise, pooled
+from oacfl.codec.layout import ArraySpec, Layout
+from oacfl.codec.plan import Stream
 from oacfl.codec.planner import Planner
-from oacfl.codec.report import RoundReport
 from oacfl.codec.settings import Settings
 from oacfl.codec.state import CodecState
 from oacfl.codec.traits import Trait
-from oacfl.receiver.guard import LoudNodesError
 
-#: By node id, its answer, or in words why there is none.
-Answers = Mapping[int, Answer | str]
-#: Sends a plan to some nodes, which answer it without training again.
-Ask = Callable[[Plan, Sequence[int]], Answers]
-
-_MOST_EXCHANGES = 8
 _MOST_SENDINGS = 3  # of one stream in a round; after that it is taken as it is
 _MOST_VOTINGS = 5  # further ones; they leave one in a million of 10 % silent nodes unheard
 _VOTES = 1 << 30  # sets their parts apart from the groups'
 _WASTE = 0.25  # the share of a transmission that is too much to throw away
 
 
-class Round:
-    """One round. Send `plan` to the nodes, and give their answers to `run`.
+class Round(BaseRound):
+    """A round of quantised updates. It asks again where a range was unknown or wrong.
 
     Args:
-        state: Is left as it is; after `run`, the attribute of that name is the next round's.
+        state: Is left as it is.
         model: What the nodes are sent, or the first node if they get different arrays.
         attempt: The number of the first exchange.
-        run_id: Tells this run's transmissions from another's.
         serial: Counts this model's rounds; by default the round's number does.
     """
 
@@ -65,11 +52,9 @@ class Round:
         run_id: int = 0,
         serial: int | None = None,
     ) -> None:
-        self.settings, self.run_id = settings, run_id
-        self.report = RoundReport(number, settings.aggregator.name)
         self._planner = Planner(number, settings, state, model)
+        super().__init__(number, settings, self._planner.state, run_id)
         self._accepted: dict[str, DecodedStream] = {}
-        self._uploads: dict[int, dict[str, NDArray[Any]]] = defaultdict(dict)
         self._sendings: Counter[str] = Counter()
         self._findings = Findings()
         self._books = settings.budget and Bookkeeper(self._planner, settings.budget, len(nodes))
@@ -77,32 +62,7 @@ class Round:
         if self._books and self._books.should_vote_first(self.plan):
             self.plan = self._planner.without_entries(self.plan)
 
-    @property
-    def state(self) -> CodecState:
-        return self._planner.state
-
-    def fork(self) -> Round:
-        """A copy that can be run without changing this one."""
-        state = self.state
-        shared = (
-            self.settings,
-            self.plan,
-            self._planner.model,
-            self._planner.expected,
-            self._planner.known,
-            state.layout,
-            state.model,
-            *state.bases.values(),
-        )
-        return copy.deepcopy(self, {id(part): part for part in shared})
-
     def run(self, answers: Answers, sent: Mapping[int, Arrays], ask: Ask) -> Aggregate | None:
-        """Aggregate, asking again where a range was unknown or wrong. None if no node is left.
-
-        Args:
-            answers: To `plan`, from every node that was asked.
-            sent: The arrays that each of them was sent.
-        """
         aggregate = self._aggregate(answers, sent, ask)
         if self._books and not aggregate:
             self._books.write_off(self.report)
@@ -117,8 +77,7 @@ class Round:
         while True:
             report.exchanges += 1
             report.basis_bytes += self.plan.basis_bytes
-            present, layout = self._validate(answers, sent)
-            present = self._take_uploads(self._schedule(present), sent)
+            present, layout = self._admit(answers, sent)
             if present and report.exchanges == 1:
                 census = self._census(layout, present)
                 report.warnings += advice.check_references(planner, self.plan, census, model)
@@ -130,7 +89,7 @@ class Round:
             census, examples = self._census(layout, present), example_counts(present)
             pending = [s for s in self._needed(census) if s.name not in self._accepted]
             uploads = exact.missing_uploads(census, self._uploads)
-            if not (pending or uploads) or report.exchanges == _MOST_EXCHANGES:
+            if not (pending or uploads) or report.exchanges == MOST_EXCHANGES:
                 break
             self.plan = planner.next_plan(self.plan, pending, uploads, layout, examples)
             answers = ask(self.plan, list(present))
@@ -142,7 +101,7 @@ class Round:
         report.exact = list(census.exact)
         sums = self.state.running_sums
         summed = {name: one for name, one in self._accepted.items() if one.stream.array in sums}
-        noise = self._findings.noise_share(summed, self.plan.rule)
+        noise = self._findings.noise_share(summed)
         report.warnings += advice.on_arrays(planner, census)
         report.warnings += advice.on_running_sums(planner, self.plan, census, noise, report.ledger)
         report.nodes, report.parameters = len(present), sum(spec.size for spec in layout)
@@ -150,7 +109,8 @@ class Round:
         report.warnings += ledger.unequal_warning(
             f"{'weighted ' * self.plan.rule.weighted}{function.name}"
         )
-        report.warnings += self._findings.warnings(self._accepted, function, ledger.remedies.noise)
+        remedies = less_noise(self.settings, ledger, len(present))
+        report.warnings += self._findings.warnings(self._accepted, function, remedies)
         if self._books:
             moving = census.moving(function, bool(self.settings.statistics))
             self._books.close(report, moving, [one.stream for one in self._accepted.values()])
@@ -158,103 +118,28 @@ class Round:
         planner.close(layout, examples)
         return aggregate
 
-    def _transmission(self, nodes: Iterable[int] = ()) -> Transmission:
-        plan, scheme = self.plan, self.settings.scheme
-        return Transmission(
-            scheme.constellation,
-            plan.length,
-            self.run_id,
-            plan.round,
-            plan.attempt,
-            plan.votes,
-            scheme=scheme,
-            nodes=tuple(self.state.indices[node] for node in nodes),
-            ledger=self.report.ledger,
-        )
-
-    def _schedule(self, present: dict[int, Answer]) -> dict[int, Answer]:
-        """Those whom the uplink lets send. The round goes on as if the rest had not been asked."""
-        if self.settings.wired:
-            return present
-        nodes = list(present)
-        chosen = scheduled(self.settings.uplink, self._transmission(nodes), len(nodes))
-        if nodes and not chosen:
-            self.report.warnings.append("the scheduling lets no client send: widen it")
-        return {nodes[at]: present[nodes[at]] for at in chosen}
-
-    def _census(self, layout: Layout, present: Mapping[int, Answer]) -> Census:
-        unrounded = dict.fromkeys(spec.name for spec in layout if self._planner.is_exact(spec))
-        return Census(layout, present, not self.plan.rule.ignores_outliers, unrounded)
-
-    def _take_uploads(
-        self, present: dict[int, Answer], sent: Mapping[int, Arrays]
-    ) -> dict[int, Answer]:
-        """Keep the values that the plan asked for, and charge their airtime."""
-        causes, payers = {}, defaultdict[tuple[int, int], list[int]](list)
-        for node, answer in present.items() if self.plan.uploads else ():
-            try:
-                own = exact.read_uploads(self.plan, answer, sent[node])
-            except ValueError as cause:
-                causes[node] = str(cause)
-                continue
-            self._uploads[node] |= own
-            payers[sum(a.size for a in own.values()), sum(a.nbytes for a in own.values())] += [node]
-        for (entries, size), nodes in () if self.settings.wired else payers.items():
-            upload = replace(self._transmission(nodes), length=entries, votes=0)
-            uses = charge_uploads(self.settings.uplink, upload, len(nodes), 8 * size)
-            self.report.channel_uses += uses
-            self.report.exact_uses += uses
-        return self._leave_out(present, causes)
-
     def _needed(self, census: Census) -> list[Stream]:
         moving = census.moving(self.settings.aggregator, bool(self.settings.statistics))
         return [stream for spec in moving for stream in self._planner.streams_of(spec)]
 
-    def _validate(
-        self, answers: Answers, sent: Mapping[int, Arrays]
-    ) -> tuple[dict[int, Answer], Layout]:
-        """The usable answers, in an order that depends neither on their arrival nor on node ids."""
-        causes = {node: answer for node, answer in answers.items() if isinstance(answer, str)}
-        present, transmission = {}, self._transmission()
-        for node, answer in answers.items():
-            until = self.state.loud.get(node, (0, 0))[1]
-            if until >= self.plan.round and not self.plan.rule.covers_all:
-                causes[node] = (
-                    f"it sent too loudly more than once, and sits out until round {until}"
-                )
-            elif not isinstance(answer, str):
-                try:
-                    self.settings.uplink.check(transmission, answer.payload)
-                    present[node] = answer
-                except ValueError as cause:
-                    causes[node] = f"malformed payload: {cause}"
-        proposals = {node: answer.header.layout for node, answer in present.items()}
-        if any(proposal is not self.plan.layout for proposal in proposals.values()):
-            causes |= oversized(proposals, sent)
-            proposals = {node: own for node, own in proposals.items() if node not in causes}
-        layout, odd = agree_layout(proposals, self.plan.layout, self.settings.partial)
+    def _unchanging(self) -> list[object]:
+        planner = self._planner
+        return [*super()._unchanging(), planner.model, planner.expected, planner.known]
+
+    def _is_uploaded(self, spec: ArraySpec) -> bool:
+        return self._planner.is_exact(spec)
+
+    def _note_layout(self, layout: Layout) -> None:
         agreed = {spec.name: spec for spec in layout} if layout is not self.plan.layout else {}
         for spec in self.plan.layout:
             if agreed.get(spec.name, spec) != spec:  # its updates are something else now
                 for stream in self._planner.streams_of(spec):
                     self._planner.forget(stream)
                     self._accepted.pop(stream.name, None)
-        self.state.number_nodes({node: a.header.partition for node, a in present.items()})
-        index = self.state.indices
-        order = sorted(
-            present, key=lambda n: (present[n].payload, present[n].examples or 0, index[n])
-        )
-        return self._leave_out({node: present[node] for node in order}, causes | odd), layout
 
-    def _leave_out(
-        self, present: dict[int, Answer], causes: Mapping[int, str]
-    ) -> dict[int, Answer]:
-        if causes:
-            self.report.left_out |= causes
-            self.report.ledger.leave_out(self.state.indices.get(node, -1) for node in causes)
-            self._accepted.clear()  # those results include the nodes that are now gone
-            self._sendings.clear()
-        return {node: answer for node, answer in present.items() if node not in causes}
+    def _forget_results(self) -> None:
+        self._accepted.clear()
+        self._sendings.clear()
 
     def _is_worth_airing(self, present: Mapping[int, Answer], layout: Layout) -> bool:
         """The headers come before any airtime is spent, and may show that it would be wasted."""
@@ -274,8 +159,8 @@ class Round:
             self._planner.forget(stream)
         return False
 
-    def _listen(self, present: dict[int, Answer], layout: Layout) -> dict[int, Answer]:
-        """Run the transmission and judge each stream by its vote. Returns the nodes still there."""
+    def _transmit(self, present: dict[int, Answer], layout: Layout) -> dict[int, Answer]:
+        """Run the transmission and judge each stream by its vote."""
         settings, plan, nodes = self.settings, self.plan, list(present)
         weights = np.array([plan.weight(answer.examples) for answer in present.values()])
         holders = self._census(layout, present).partial_holders()
@@ -283,29 +168,21 @@ class Round:
             plan, settings.scheme, settings.aggregator, settings.statistics, weights, holders
         )
         payloads = [answer.payload for answer in present.values()]
-        try:
-            blocks = settings.receiver.listen(
-                settings.uplink,
-                self._transmission(nodes),
-                payloads,
-                decoder.consume,
-                guard=not plan.rule.covers_all,
-                strict=self._planner.needs_screening(plan),
-            )
-            if plan.rule.covers_all:
-                self._complete_votes(decoder, nodes, payloads)
-        except LoudNodesError as alarm:
-            self.report.channel_uses += alarm.channel_uses
-            causes = {nodes[place]: cause for place, cause in alarm.nodes.items()}
-            for node in causes:
-                self.state.note_loud(node, plan.round)
-            present = self._leave_out(present, causes or dict.fromkeys(nodes, str(alarm)))
-            # The others still hold their symbols, so they need not be asked again.
-            return self._listen(present, layout) if present else present
-        except UplinkError as failure:
-            return self._leave_out(present, dict.fromkeys(nodes, f"the uplink failed: {failure}"))
+        blocks = settings.receiver.listen(
+            settings.uplink,
+            self._transmission(nodes),
+            payloads,
+            decoder.consume,
+            guard=not plan.rule.covers_all,
+            strict=self._planner.needs_screening(plan),
+        )
+        if plan.rule.covers_all:
+            self._complete_votes(decoder, nodes, payloads)
         result = decoder.finish(blocks)
         self._count(result)
+        self._findings.doubted |= result.doubted
+        if self._books:
+            self._books.note_aired(plan)
         present = self._leave_out(present, {nodes[k]: why for k, why in result.dropped.items()})
         if present:
             self._judge(result, self._census(layout, present), present)
@@ -326,19 +203,6 @@ class Round:
             self.state.indices[nodes[k]] for k in decoder.missing_voters(0.5)
         }
 
-    def _count(self, result: DecodeResult) -> None:
-        report, plan = self.report, self.plan
-        report.channel_uses += result.channel_uses
-        report.vote_uses += round(result.channel_uses * plan.votes / plan.length)
-        self._findings.doubted |= result.doubted
-        if self._books:
-            self._books.note_aired(plan)
-        report.results += plan.length - plan.votes
-        if result.errors is not None:
-            report.errors = (report.errors or 0) + result.errors
-        if not len(report.samples):
-            report.samples = result.samples
-
     def _judge(self, result: DecodeResult, census: Census, present: Mapping[int, Answer]) -> None:
         """Learn each stream's threshold, and accept the streams whose range suited it."""
         plan, rule, known = self.plan, self.plan.rule, self.state.ranges
@@ -351,6 +215,7 @@ class Round:
             )
             if stream.name in needed
         }
+        tallies = pooled(tallies)
         beyond = census.having(Trait.BEYOND, share=0)
         tallies |= {
             s: replace(t, largest=math.inf) for s, t in tallies.items() if s.array in beyond

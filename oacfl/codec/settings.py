@@ -42,6 +42,7 @@ class Settings:
         repeats_model: The nodes are sent the same model as in the round before.
         may_screen: Bursts are screened strictly if the arrays carry running sums.
         wired: Every array is uploaded, at no cost in airtime.
+        alphabet: If set, the ascending values that the replies hold.
     """
 
     aggregator: Function
@@ -60,6 +61,7 @@ class Settings:
     may_screen: bool = False
     wired: bool = False
     budget: Budget | None = None
+    alphabet: tuple[float, ...] = ()
 
     @property
     def vote_levels(self) -> int:

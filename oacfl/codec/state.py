@@ -34,6 +34,7 @@ class CodecState:
         summed: The arrays whose updates some node has been seen to add up.
         companions: The arrays that look like an optimiser's state.
         account: The airtime of the rounds that had a budget.
+        value_layout: What the nodes returned in the latest round with an alphabet.
     """
 
     ranges: Ranges = field(default_factory=Ranges)
@@ -47,6 +48,7 @@ class CodecState:
     summed: tuple[str, ...] = ()
     companions: tuple[str, ...] = ()
     account: Account = field(default_factory=Account)
+    value_layout: Layout = ()
 
     @property
     def running_sums(self) -> set[str]:
@@ -89,11 +91,11 @@ class CodecState:
         ranges = dict(stored.get("ranges", {}))
         ranges["examples"] = {int(node): n for node, n in ranges.get("examples", {}).items()}
         ranges.setdefault("heaviest", max(ranges["examples"].values(), default=1.0))
-        layout, model = (
+        layout, model, value_layout = (
             tuple(
                 ArraySpec(**{**spec, "shape": tuple(spec["shape"])}) for spec in stored.get(key, ())
             )
-            for key in ("layout", "model")
+            for key in ("layout", "model", "value_layout")
         )
         bases = {name: tuple(basis) for name, basis in stored.get("bases", {}).items()}
         loud = {int(node): tuple(pause) for node, pause in stored.get("loud", {}).items()}
@@ -103,5 +105,5 @@ class CodecState:
         state.settled = stored.get("settled", False)
         state.summed = tuple(stored.get("summed", ()))
         state.companions = tuple(stored.get("companions", ()))
-        state.account = Account(**stored.get("account", {}))
+        state.account, state.value_layout = Account(**stored.get("account", {})), value_layout
         return state

@@ -76,11 +76,11 @@ class Recording:
 
     def note_round(self, strategy: OverTheAir, report: RoundReport) -> None:
         if self.rounds:  # only the last round's samples are drawn
-            self.rounds[-1] = self.rounds[-1][0], _light(self.rounds[-1][1])
+            self.rounds[-1] = self.rounds[-1][0], RoundReport.light(self.rounds[-1][1])
         self.rounds.append((strategy, report))
         if strategy not in self._track_of:
             self.tracks.append(self._track_of.setdefault(strategy, Track()))
-        self._track_of[strategy].rounds.append((strategy, _light(report)))
+        self._track_of[strategy].rounds.append((strategy, report.light()))
 
     def note_arrays(self, strategy: OverTheAir, _: RoundReport, sent: Arrays, new: Arrays) -> None:
         track = self._track_of[strategy]
@@ -278,10 +278,6 @@ def _advice(
         patterns = [*strategy.exact, *patterns_for(rounded, list(air.last))]
         found.append(f"Send them unrounded, at more airtime: give OverTheAir exact={patterns}.")
     return found
-
-
-def _light(report: RoundReport) -> RoundReport:
-    return replace(report, statistics={}, samples=report.samples[:0].copy())
 
 
 def _samples(arrays: Arrays) -> Samples:

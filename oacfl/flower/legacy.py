@@ -14,7 +14,7 @@ from flwr.common import Code, FitIns, FitRes, Parameters
 from flwr.server.client_proxy import ClientProxy
 
 from oacfl.codec.arrays import Arrays
-from oacfl.codec.round import Round
+from oacfl.codec.base_round import BaseRound
 from oacfl.flower import optimiser, wire
 from oacfl.flower.connection import Connection
 from oacfl.flower.owners import Owner
@@ -69,7 +69,9 @@ ClientProxy.register(_Relay)
 class LegacyExchanges(Exchanges[FitRes]):
     """`instructions` are the strategy's by node, with the settings of the first exchange added."""
 
-    def __init__(self, prepared: Round, owner: Owner, asked: Sequence[tuple[Any, FitIns]]) -> None:
+    def __init__(
+        self, prepared: BaseRound, owner: Owner, asked: Sequence[tuple[Any, FitIns]]
+    ) -> None:
         super().__init__(prepared, owner, "num_examples", "fitins.parameters")
         given = {node_of(proxy): ins for proxy, ins in asked}
         self.instructions = {

@@ -13,7 +13,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRec
 from flwr.serverapp import Grid
 
 from oacfl.codec.arrays import Arrays
-from oacfl.codec.round import Round
+from oacfl.codec.base_round import BaseRound
 from oacfl.flower import optimiser, wire
 from oacfl.flower.connection import Connection
 from oacfl.flower.mod import MOD_FAILED
@@ -42,7 +42,7 @@ class MessageExchanges(Exchanges[Message]):
     """
 
     def __init__(
-        self, prepared: Round, owner: Owner, weight_key: str, record_key: str, grid: Grid
+        self, prepared: BaseRound, owner: Owner, weight_key: str, record_key: str, grid: Grid
     ) -> None:
         super().__init__(prepared, owner, weight_key, record_key)
         self.messages: dict[int, Message] = {}

@@ -11,9 +11,9 @@ from typing import Any, Generic, TypeVar
 from flwr.app import Array
 
 from oacfl.codec.arrays import Arrays, is_real
+from oacfl.codec.base_round import Answers, BaseRound
 from oacfl.codec.census import Answer
 from oacfl.codec.plan import Plan
-from oacfl.codec.round import Answers, Round
 from oacfl.flower import wire
 from oacfl.flower.optimiser import StoredAggregate
 from oacfl.flower.owners import Owner
@@ -45,7 +45,7 @@ class Parts:
 class Outcome:
     """A finished round. `weightless` are the nodes that replied well but had no examples."""
 
-    round: Round
+    round: BaseRound
     owner: Owner
     model: Arrays
     aggregate: StoredAggregate | None
@@ -71,14 +71,14 @@ class Outcome:
 
 
 class Exchanges(ABC, Generic[Reply]):
-    """Carries a `Round`'s plans to the clients and their replies back.
+    """Carries a round's plans to the clients and their replies back.
 
     Attributes:
         owner_id: As it was when the round began.
         is_finished: The round has been aggregated. That may be done again until the next begins.
     """
 
-    def __init__(self, prepared: Round, owner: Owner, weight_key: str, record_key: str) -> None:
+    def __init__(self, prepared: BaseRound, owner: Owner, weight_key: str, record_key: str) -> None:
         self.prepared, self.weight_key, self.record_key = prepared, weight_key, record_key
         self.owner, self.owner_id, self.is_finished = owner, owner.id, False
         self._first_settings = self.settings(prepared.plan)

@@ -19,6 +19,7 @@ from oacfl.channel.simulated import SimulatedChannel
 from oacfl.channel.uplink import Uplink
 from oacfl.codec.airtime import Choice, Given, choose
 from oacfl.codec.arrays import Arrays
+from oacfl.codec.base_round import BaseRound
 from oacfl.codec.bookkeeper import has_protocol_time
 from oacfl.codec.compression import Compression, as_compression, check_sketchable
 from oacfl.codec.exact import as_patterns
@@ -29,6 +30,8 @@ from oacfl.codec.round import Round
 from oacfl.codec.rules import rule_for
 from oacfl.codec.settings import Budget, Settings
 from oacfl.codec.state import CodecState
+from oacfl.codec.value_round import ValueRound, check_alphabet
+from oacfl.core.alphabet import as_alphabet
 from oacfl.core.checks import real_number, whole_number
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, as_function, as_functions
@@ -66,6 +69,7 @@ class AirServer:
         channel: Uplink | None = None,
         *,
         airtime: float | None = None,
+        alphabet: Iterable[float] | None = None,
         statistics: Iterable[str | Function] = (),
         error_feedback: bool | None = None,
         compression: str | None = None,
@@ -96,6 +100,8 @@ class AirServer:
             raise TypeError(
                 f"channel must be an uplink such as SimulatedChannel(); got {channel!r}"
             )
+        members = None if alphabet is None else tuple(as_alphabet(alphabet).tolist())
+        constellation = constellation or (Constellation(len(members)) if members else None)
         built, method = as_scheme(scheme, constellation), as_compression(compression)
         vars(self).update(
             strategy=strategy,
@@ -106,6 +112,7 @@ class AirServer:
             compression=method.name if method else None,
             airtime=airtime,
             airtime_choice=None,
+            alphabet=members,
             _given=Given(
                 scheme or (None if is_generic(built) else built), constellation, compression
             ),
@@ -146,6 +153,7 @@ class AirServer:
     compression: str | None
     airtime: float | None
     airtime_choice: Choice | None
+    alphabet: Iterable[float] | None
     _given: Given
     _shown: tuple[object, ...]  # the three attributes that a choice sets, as they were last seen
     _last_number: int | None  # of the run's rounds, while that is known
@@ -288,6 +296,9 @@ class AirServer:
             may_screen=self._may_screen and sends_constellation(scheme),
             wired=observers.is_wired(),
         )
+        if self.alphabet is not None:
+            settings = replace(settings, alphabet=tuple(as_alphabet(self.alphabet).tolist()))
+            check_alphabet(settings, self.airtime)
         if not self._is_private:
             return settings
         support.check_privacy(support.privacy_wrapper(self.strategy), settings)
@@ -307,7 +318,7 @@ class AirServer:
 
     def _prepare(
         self, number: int, nodes: Sequence[int], model: Arrays, run: int, method: str, leads: bool
-    ) -> tuple[Round, Owner]:
+    ) -> tuple[BaseRound, Owner]:
         """Begin a round.
 
         Args:
@@ -336,6 +347,8 @@ class AirServer:
         settings = replace(settings, repeats_model=owner.repeats)
         # Radios hold symbols under the run's name, which two owners must not share.
         state, run = self.codec_state, run ^ owner.id
+        if settings.alphabet:
+            return ValueRound(number, settings, state, nodes, attempt, run, owner.serial), owner
         return Round(number, settings, state, nodes, model, attempt, run, owner.serial), owner
 
     def _record(self, outcome: Outcome) -> RoundReport:
@@ -371,9 +384,7 @@ class AirServer:
 
     def _publish(self, report: RoundReport) -> RoundReport:
         if self.reports:  # only the latest report keeps the bulky parts
-            self.reports[-1] = replace(
-                self.reports[-1], statistics={}, samples=report.samples[:0].copy()
-            )
+            self.reports[-1] = self.reports[-1].light()
         self.last_round = report
         self.reports.append(report)
         observers.announce(self, report)
@@ -385,7 +396,7 @@ class AirServer:
             self.evaluations.setdefault(number, {}).update(numbers)
 
 
-def _without_effect(finished: Round) -> list[str]:
+def _without_effect(finished: BaseRound) -> list[str]:
     settings, found = finished.settings, list[str]()
     if settings.wired:
         return found

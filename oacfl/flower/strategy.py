@@ -61,6 +61,8 @@ class OverTheAir(AirServer, Strategy):
         channel: By default, the paper's measured impairments at 10 dB.
         airtime: The channel uses per parameter that a round may take on average, such as 0.1. It
             chooses those of the scheme, the levels and the compression that are not given.
+        alphabet: The values that the replies hold, such as `range(10)` for labels. They are sent as
+            they are, one level for each, so the result is the function of the values themselves.
         statistics: More functions to evaluate on the same histograms; see `last_round`.
         error_feedback: Each client adds what rounding lost to its next update. By default it does
             under "mean" and "sum", for the arrays that are not compressed.
@@ -75,12 +77,12 @@ class OverTheAir(AirServer, Strategy):
         timeout: In seconds, for a round's further exchanges in a loop whose own timeout this
             object cannot see.
         screen: Whether to repeat doubtful bursts. By default that is done where the clients seem
-            to keep running sums, in which decoding errors would pile up.
+            to keep running sums, in which decoding errors would pile up, and with an alphabet.
         receiver: The further keywords say how the server listens; see `ReceiverOptions`.
 
     Attributes:
         last_round: The report of the latest round.
-        reports: The report of every round. Only the latest keeps its statistics and samples.
+        reports: The report of every round. Only the latest keeps its arrays of results.
         evaluations: By round, the numbers that the app's evaluation gave.
         attendance: On a simulated channel, how often each client was heard, and its joules.
         airtime_choice: What `airtime` has led to, once the model is known.

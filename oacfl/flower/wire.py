@@ -29,7 +29,7 @@ from oacfl.flower.storage import view
 
 Record = TypeVar("Record")
 
-WIRE_VERSION = 3
+WIRE_VERSION = 4
 PAYLOAD, HEADER = "oac-payload", "oac-header"
 #: In a legacy reply the header's entries are metrics with this prefix.
 LEGACY_HEADER = HEADER + "-"

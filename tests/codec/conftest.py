@@ -28,7 +28,8 @@ class Federation:
     def __init__(self, aggregator="mean", channel=None, levels=8, digits=1, **options):
         self.aggregator, self.channel = aggregator, channel or SimulatedChannel(math.inf)
         self.scheme = as_scheme(options.pop("scheme", None), Constellation(levels, digits))
-        self.receiver = Receiver(group_size=options.pop("group_size", None))
+        screen, group_size = options.pop("screen", False), options.pop("group_size", None)
+        self.receiver = Receiver(screen=screen, group_size=group_size)
         self.population = options.pop("population", None)
         self.node_configs = options.pop("node_configs", {})
         self.options = options | {"compression": as_compression(options.get("compression"))}

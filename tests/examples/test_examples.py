@@ -58,6 +58,13 @@ def test_custom_function(run_example):
     assert figure("round 1: agreement", out) > figure("round 6: agreement", out)
 
 
+def test_label_votes(run_example):
+    out = run_example("label-votes", "--run-config", "client-steps=60 student-steps=100 seed=7")
+    assert figure("the vote", out) > figure("a client alone", out) + 3
+    assert figure("the student", out) > 70
+    assert figure("channel uses", out) <= 5000
+
+
 def test_legacy(run_example):
     out = run_example("legacy")
     assert figure("round 15: loss", out) < figure("round 0: loss", out) / 100
@@ -73,7 +80,7 @@ def test_flower_can_bundle_every_app(tmp_path):
     flwr = Path(sys.executable).parent / "flwr"
     for app in APPS:
         subprocess.run([flwr, "build", "--app", app], cwd=tmp_path, check=True)
-    assert len(list(tmp_path.glob("*.fab"))) == len(APPS) == 6
+    assert len(list(tmp_path.glob("*.fab"))) == len(APPS) == 7
 
 
 def test_quickstart_is_what_oacfl_new_writes(oacfl_cli, tmp_path):
