@@ -25,6 +25,7 @@ from oacfl.schemes.registry import sends_constellation
 _SPOILT = 0.3
 _GAUSSIAN_RANGE = 2.7  # in multiples of the update's RMS
 _BLURRED = 1.2  # nodes that it takes to stand out of a vote's noise
+_EXCHANGES = 3  # at the measured impairments, about one burst in fifty passes for a noisy link
 _MANY = 16  # nodes, from which on gain errors outweigh the noise at 10 dB
 _CLIPPED = 2.5  # a threshold this many times the range loses about a quarter of that update
 DOUBTED = (
@@ -131,13 +132,19 @@ class Findings:
         return math.sqrt(sum(self.noise[name] for name in accepted) / signal) if signal else 0.0
 
 
-def pooled(tallies: Mapping[Stream, Tally]) -> dict[Stream, Tally]:
-    """The votes of an exchange meet the same noise, so each is given the median of their estimates.
+def pooled(tallies: Mapping[Stream, Tally], latest: list[list[float]]) -> dict[Stream, Tally]:
+    """The tallies with one estimate of the link's noise, which is also added to the `latest`.
 
-    A short vote has few empty cells, and a node among them would pass for noise.
+    A short vote has few empty cells, and a node among them would pass for noise, so an exchange
+    gives the median over its votes. They all share one burst, whose gains may be far worse than
+    those of the entries, so the least of the latest exchanges counts.
     """
-    noise = median_low([tally.noise for tally in tallies.values()] or [0])
-    resolution = median_low([tally.resolution for tally in tallies.values()] or [0])
+    if not tallies:
+        return {}
+    noise = median_low(tally.noise for tally in tallies.values())
+    resolution = median_low(tally.resolution for tally in tallies.values())
+    latest[:] = [*latest, [noise, resolution]][-_EXCHANGES:]
+    noise, resolution = map(min, zip(*latest, strict=True))
     return {s: replace(t, noise=noise, resolution=resolution) for s, t in tallies.items()}
 
 

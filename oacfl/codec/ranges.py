@@ -35,6 +35,7 @@ class Ranges:
         covers_all: Whether the limits cover the largest update, or are those of the majority.
         misfits: The latest two rounds in which most of the ranges were wrong.
         early: The widest range of each sketch's stream in the first rounds with residuals.
+        vote_noise: The noise and the resolution of the latest votes; see `Tally`.
     """
 
     limits: dict[str, float] = field(default_factory=dict)
@@ -44,6 +45,7 @@ class Ranges:
     covers_all: bool = False
     misfits: list[int] = field(default_factory=list)
     early: dict[str, float] = field(default_factory=dict)
+    vote_noise: list[list[float]] = field(default_factory=list)
 
     def full_weight(self, nodes: Iterable[int]) -> float:
         """The largest example count to expect from `nodes`."""

@@ -215,7 +215,7 @@ class Round(BaseRound):
             )
             if stream.name in needed
         }
-        tallies = pooled(tallies)
+        tallies = pooled(tallies, known.vote_noise)
         beyond = census.having(Trait.BEYOND, share=0)
         tallies |= {
             s: replace(t, largest=math.inf) for s, t in tallies.items() if s.array in beyond
