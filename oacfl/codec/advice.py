@@ -62,7 +62,7 @@ def on_running_sums(
         return [
             f"compression delays and drops part of each update: running sums, such as control "
             f"variates or moments, do not recover from that, and there seem to be some in "
-            f"{name_arrays(sketched)}. Drop compression"
+            f"{name_arrays(sketched)}. {settings.without_compression.capitalize()}"
         ]
     if not planner.rule.linear:
         cause = f"the {settings.aggregator.name} cannot make up for what rounding lost"
@@ -94,7 +94,7 @@ def on_arrays(planner: Planner, census: Census) -> list[str]:
             f"updates grow under compression: those of {name_arrays(grown)} are over {_GROWTH} "
             "times their early size. What a sketch misses comes late, which long local steps and "
             "running sums do not survive. Unless clients attack or the learning rate is too high, "
-            "drop compression"
+            f"{settings.without_compression}"
         )
     if replaced := moving.keys() & census.having(Trait.REPLACED):
         found.append(

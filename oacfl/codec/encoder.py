@@ -27,6 +27,8 @@ from oacfl.core.quantiser import Symbols
 
 # With so few levels, a sketch loses more to rounding than to clipping, which only delays it.
 _COARSE_SKETCH = 0.3
+# Making up for that clipping raises the rounding noise. It pays where so many nodes' errors cancel.
+_CANCELLING = 5
 # The most that a sketch's stale residual adds, as a share of the update. With more, long steps
 # overshoot, and with none, ten clients of a hundred train more slowly.
 _STALE_SKETCH = 0.5
@@ -195,15 +197,14 @@ class _Writer:
             share = _STALE_SKETCH if owed.is_stale(plan.serial) else method.backlog(basis)
             total += feedback.bounded(feedback.expanded(owed.values), share * votes.rms(total))
         parts = method.sketch(total, spec.shape, basis)
-        is_visitor = not plan.warm_up and (not owed or owed.is_stale(plan.serial))
+        cancels = plan.rule.dither == "stratified" and plan.nodes >= _CANCELLING
         for slot in slots:
             raised = values = parts[slot.stream.part]
             limit, threshold = (
                 slot.stream.limit / self._weight,
                 self._threshold(slot.stream, values),
             )
-            if is_visitor and self._is_coarse(slot.stream):
-                # A node that sits out most rounds cannot count on sending later what is clipped.
+            if self._is_coarse(slot.stream) and cancels:  # or clipping would shorten the step
                 most = 1 / feedback.kept_share(values, threshold)
                 raised, threshold = (
                     feedback.ahead_of_clipping(values, limit, most),

@@ -95,8 +95,11 @@ class LowRank:
         return max(self.rank, min(self.rank + spare, 4 * self.rank, columns // 2))
 
     def backlog(self, basis: tuple[Matrix, ...]) -> float:
-        """About the number of rounds that the bases need to visit every direction."""
-        return max(2.0, len(basis[1]) / self.rank)
+        """The rounds that a direction has waited on average, if the bases visit them in turn.
+
+        A residual of more updates than that lets long local steps overshoot.
+        """
+        return max(2.0, len(basis[1]) / self.rank / 2)
 
 
 def sides(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -64,6 +64,13 @@ class Settings:
     alphabet: tuple[float, ...] = ()
 
     @property
+    def without_compression(self) -> str:
+        """What a user does to have every array sent whole."""
+        if self.budget and self.budget.sets_ranks:
+            return "drop airtime, or set compression='none' and raise it"
+        return "drop compression"
+
+    @property
     def vote_levels(self) -> int:
         """How many levels a range vote uses. Two means the lowest and the highest."""
         is_countable = self.scheme.yields == "histogram"

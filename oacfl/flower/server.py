@@ -27,9 +27,9 @@ from oacfl.codec.layout import Returns, layout_of_model
 from oacfl.codec.ranges import Ranges
 from oacfl.codec.report import RoundReport
 from oacfl.codec.round import Round
-from oacfl.codec.rules import rule_for
 from oacfl.codec.settings import Budget, Settings
 from oacfl.codec.state import CodecState
+from oacfl.codec.unused import without_effect
 from oacfl.codec.value_round import ValueRound, check_alphabet
 from oacfl.core.alphabet import as_alphabet
 from oacfl.core.checks import real_number, whole_number
@@ -53,7 +53,7 @@ _PROTOCOL_TIME = (
     ". On radios the budget counts the symbols alone: pilots, triggers and repeated bursts come on "
     "top, and the reported airtime includes them"
 )
-_OWN_SUMS = ". If it keeps a running sum of the aggregates, drop compression"
+_OWN_SUMS = ". If it keeps a running sum of the aggregates, "
 _MOD_ORDER = "; a clipping mod must come after over_the_air_mod in the ClientApp's mods"
 
 
@@ -339,7 +339,7 @@ class AirServer:
                     type(self.strategy).__name__,
                     method,
                     settings.aggregator.name,
-                    _OWN_SUMS * bool(settings.compression),
+                    (_OWN_SUMS + settings.without_compression) * bool(settings.compression),
                 )
         # An app may train twice under one round number, and no two transmissions may share a name.
         attempt = self._latest[1] + 1 if self._latest[0] == number else 0
@@ -359,7 +359,8 @@ class AirServer:
             self.codec_state = finished.state
         else:
             self.codec_state = replace(self.codec_state, account=finished.state.account)
-        report.warnings += self.attendance.add(report.ledger) + _without_effect(finished)
+        report.warnings += self.attendance.add(report.ledger)
+        report.warnings += without_effect(finished.settings, report)
         for node, cause in report.left_out.items():
             _log.warning("Round %d: node %d is left out: %s", report.round, node, cause)
         if not outcome.aggregate:
@@ -394,37 +395,3 @@ class AirServer:
         numbers = {k: float(v) for k, v in (metrics or {}).items() if isinstance(v, int | float)}
         if numbers:
             self.evaluations.setdefault(number, {}).update(numbers)
-
-
-def _without_effect(finished: BaseRound) -> list[str]:
-    settings, found = finished.settings, list[str]()
-    if settings.wired:
-        return found
-    if settings.error_feedback and rule_for(settings.aggregator).keep_signs:
-        found.append(
-            "error_feedback has no effect under majority: only signs count, so rounding loses "
-            "nothing that could be fed back. Drop the option"
-        )
-    is_robust = finished.plan.rule.ignores_outliers
-    if is_robust and not settings.receiver.guards(settings.scheme):
-        remedy = "the scheme generic or simplex"
-        remedy = "one digit, or two on I and Q" if is_generic(settings.scheme) else remedy
-        found.append(
-            f"the guard against loud clients has no effect under {settings.scheme.name}: its "
-            f"receiver cannot tell power from votes, so a loud minority can take over the "
-            f"{settings.aggregator.name}. Where that matters, use {remedy}"
-        )
-    elif is_robust and not settings.scheme.coherent:
-        found.append(
-            f"a minority can take over the {settings.aggregator.name} under "
-            f"{settings.scheme.name}: its counts are too noisy to outvote attackers who agree. "
-            "Where that matters, use the scheme generic or simplex"
-        )
-    report = finished.report
-    is_chosen = settings.budget and settings.budget.sets_ranks
-    if settings.compression and not is_chosen and report.results and not report.basis_bytes:
-        found.append(
-            f"{settings.compression.name} has no effect: no array that changed is a matrix large "
-            "enough to gain from it. Lower the rank, or drop the option"
-        )
-    return found

@@ -20,7 +20,17 @@ def as_csv(values):
     return "\n".join(",".join(map(str, row)) for row in values.tolist())
 
 
-@pytest.mark.parametrize("flags", ["", "--digits 2", "--decoder joint --joint-nodes 2", "--screen"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--digits 2",
+        "--decoder joint --joint-nodes 2",
+        "--screen",
+        "--scheme simplex",
+        "--scheme simplex --screen --group-size 3",
+    ],
+)
 def test_results_stand_beside_the_exact_ones(compute, flags):
     values = np.random.default_rng(0).integers(-3, 6, size=(150, 5))
     result = compute(as_csv(values), f"--function sum,median,variance,threshold --json {flags}")

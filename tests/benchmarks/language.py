@@ -1,8 +1,8 @@
 """A transformer and an LSTM that predict characters, by wire and with `airtime=0.1`.
 
 The text is Python's own language reference. Each of ten clients holds a consecutive part of it, and
-every tenth passage is kept for the test. The optimisers were chosen by wire alone. Prints the mean
-of three seeds; name a model to run only that.
+every tenth passage is kept for the test. Prints the mean of three seeds; name a model to run only
+that.
 """
 
 import itertools

@@ -25,12 +25,15 @@ MILLION = 1_000_000
 HERE = Path(__file__).parent
 
 
-def over_the_air(parameters, clients, aggregator="median", compression=None, link=None, **how):
+def over_the_air(
+    parameters, clients, aggregator="median", compression=None, link=None, airtime=None, **how
+):
     """The defaults: Q = 8, and the measured impairments at 10 dB."""
     from flwr.serverapp.strategy import FedAvg
 
-    strategy = OverTheAir(FedAvg(), aggregator, link, compression=compression)
-    return usual_round(strategy, parameters, clients, number=6 if compression else 2, **how)
+    strategy = OverTheAir(FedAvg(), aggregator, link, compression=compression, airtime=airtime)
+    number = 6 if compression or airtime else 2
+    return usual_round(strategy, parameters, clients, number=number, **how)
 
 
 def aggregation():
@@ -42,18 +45,23 @@ def aggregation():
         )
         for levels, digits in itertools.product((8, 4, 2), (1, 2))
     }
+    budgets = {
+        f"{name}, airtime 0.1": over_the_air(MILLION, 20, name, airtime=0.1)
+        for name in ("mean", "median")
+    }
     took = seconds(
         15,
         **medians,
         mean=over_the_air(MILLION, 20, "mean"),
         compressed=over_the_air(MILLION, 20, compression="low-rank:8"),
+        **budgets,
         FedMedian=usual_round(FedMedian(), MILLION, 20, mods=[]),
         FedAvg=usual_round(FedAvg(), MILLION, 20, mods=[]),
     )
     for ours, theirs, target in [
         (next(iter(medians)), "FedMedian", {"most": 0.3}),
         *((name, "FedAvg", {"most": 2.5}) for name in medians),
-        ("compressed", "FedAvg", {"most": 1}),
+        *((name, "FedAvg", {"most": 1}) for name in ("compressed", *budgets)),
         ("mean", "FedAvg", {}),
     ]:
         detail = f"{took[ours] * 1e3:.0f} ms / {took[theirs] * 1e3:.0f} ms"

@@ -98,7 +98,7 @@ def test_residuals_stay_bounded_where_the_aggregate_ignores_them(federation, agg
         sizes.append(
             np.linalg.norm(nodes.residuals[0]["w"].values) / np.linalg.norm(common / 100 + own)
         )
-    assert max(sizes) <= 40 + 1  # as many updates as the basis needs to visit every direction
+    assert max(sizes) <= 20 + 1  # half as many updates as the basis needs to visit every direction
 
 
 def test_the_steps_that_the_first_sketches_missed_do_not_overshoot(federation):

@@ -22,6 +22,7 @@ def contents(folder):
         "--strategy fedavgm --channel wired --model cnn",
         "--strategy fedyogi --channel analog",
         "--compression low-rank:4 --sample 2 --aggregator median --strategy fedadam",
+        "--airtime 0.5 --sample 2",
         "--sample 2 --error-feedback --attackers 1 --attack ipm --attack-strength 0.5",
     ],
 )

@@ -169,3 +169,12 @@ def test_bad_flags_are_refused(refused, tmp_path, options, message):
 def test_a_bad_file_is_refused(refused, tmp_path, text, message):
     (tmp_path / "plan.toml").write_text(text)
     assert message in refused("sweep", "plan.toml")
+
+
+def test_under_a_budget_a_stated_default_is_a_case_of_its_own(sweep, tmp_path):
+    cases = "[cases.open]\n[cases.stated]\nscheme = 'generic'\n"
+    (tmp_path / "plan.toml").write_text(f"seeds = 1\n[options]\nairtime = 1.2\n{cases}")
+    assert sweep("plan.toml", *QUICK).code == 0
+    summaries = (path.read_text() for path in tmp_path.glob("s/runs/*/summary.json"))
+    schemes = sorted(json.loads(text)["config"]["scheme"] for text in summaries)
+    assert schemes == ["generic", "simplex"]

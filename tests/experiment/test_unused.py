@@ -25,6 +25,7 @@ OTHER_VALUES = {
     "sounding_snr": 0.0,
     "group_size": 2,
     "error_feedback": True,
+    "airtime": 2.0,
     "compression": "low-rank:2",
     "scheme": "sumcomp",
     "alpha": 0.1,

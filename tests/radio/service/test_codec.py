@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from oacfl_radio.service.codec import decode, encode
 from oacfl_radio.service.node_client import JobName, Load
 
 from oacfl import Constellation
+from oacfl.core.simplex import SimplexConstellation
 
 LOAD = Load(
     3,
@@ -30,6 +32,11 @@ def test_a_message_survives_the_wire():
         LOAD.constellation,
     )
     np.testing.assert_array_equal(back.symbols, LOAD.symbols, strict=True)
+
+
+def test_a_simplex_does_not_arrive_as_the_generic_constellation():
+    back = decode(encode(replace(LOAD, constellation=SimplexConstellation(6))), Load)
+    np.testing.assert_array_equal(back.constellation.matrix, SimplexConstellation(6).matrix)
 
 
 def test_fields_of_a_later_version_are_ignored():
