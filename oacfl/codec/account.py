@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from oacfl.codec.costs import Costs, Ranks
 from oacfl.codec.settings import Budget
@@ -85,7 +86,7 @@ class Outlook:
         """After the round of this number has been charged."""
         account, airtime, found = self.account, self.budget.airtime, []
         enough = {name: min(LOW_RANK, self.costs.highest[name]) for name in self.sketched}
-        if short := [rank for name, rank in self._steady().items() if rank < enough[name]]:
+        if short := [rank for name, rank in self._steady.items() if rank < enough[name]]:
             wanted = rounded_up(self._cost(enough) / PLANNED / self.parameters)
             found.append(
                 f"the airtime leaves too low a rank to learn well: {airtime:g} per parameter "
@@ -102,6 +103,7 @@ class Outlook:
             )
         return found
 
+    @cached_property
     def _steady(self) -> Ranks:
         return self._within(PLANNED * self.granted)
 
@@ -109,7 +111,7 @@ class Outlook:
         """Once the nodes hold residuals, a sudden low rank would cost more than it saves."""
         if not self.account.has_been_solvent:
             return dict.fromkeys(self.sketched, 1)
-        return {name: (rank + 1) // 2 for name, rank in self._steady().items()}
+        return {name: (rank + 1) // 2 for name, rank in self._steady.items()}
 
     def _within(self, uses: float, known: Collection[str] | None = None) -> Ranks:
         once = (uses - self.uploads) / self.account.overhead

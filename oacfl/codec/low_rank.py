@@ -26,6 +26,7 @@ from oacfl.core.checks import whole_number
 Matrix = NDArray[Any]
 _OVERHEAD = 128  # symbols that the second range vote may cost
 _MOST_RANK = 4096
+_DELIVERED = 0.7  # with none, V stays on the strongest directions and the others starve
 
 
 @dataclass(frozen=True)
@@ -75,18 +76,22 @@ class LowRank:
         left, right, a, b = _factors({k: v.astype(np.float64) for k, v in parts.items()}, basis)
         rows, columns = len(left), len(right)
         # The aggregate is long @ short, so its left singular vectors are those of long @ factor.
-        long, short = np.hstack([left, b / _peak(b)]), np.vstack([a, right.T * _peak(b)])
-        factor = np.linalg.qr(short.T / _peak(short))[1].T
-        new_left = _principal_columns(long @ factor)[:, : self._widest(rows, columns)]
-        width = (self.rank * (rows + columns) - new_left.shape[1] * columns) // rows
-        noise = rng.standard_normal((self.rank, columns))
+        peak = _peak(b)
+        long, short = np.hstack([left, b / peak]), np.vstack([a, right.T * peak])
+        short /= _peak(short)
+        gram = short @ short.T  # may be singular, hence the ridge
+        factor = np.linalg.cholesky(gram + 1e-13 * np.trace(gram) * np.eye(len(gram)))
+        new_left = _principal_columns(long, factor, self._widest(rows, columns))
+        width = min((self.rank * (rows + columns) - new_left.shape[1] * columns) // rows, self.rank)
         if a.any():
             # What V has just covered is mostly delivered, so it moves on to what is held back.
-            # The dash of noise settles the directions that the aggregate leaves open.
-            wanted = np.vstack([(a - 0.7 * (a @ right) @ right.T) / _peak(a), 1e-6 * noise])
-        else:
-            wanted = right.T if b.any() else noise  # if nothing was heard, look elsewhere
-        new_right = np.linalg.svd(wanted, full_matrices=False)[2][: min(width, self.rank)].T
+            held = a - (_DELIVERED * (a @ right)) @ right.T
+            new_right = _principal_columns(held.T, np.eye(len(a)) / _peak(a), width)
+        else:  # if nothing was heard, look elsewhere
+            new_right = right[:, : width if b.any() else 0]
+        if missing := width - new_right.shape[1]:
+            noise = rng.standard_normal((columns, missing))
+            new_right = np.linalg.qr(np.hstack([new_right, noise]))[0]
         return _mixed(new_left, rng).astype(np.float16), _mixed(new_right, rng).astype(np.float16)
 
     def _widest(self, rows: int, columns: int) -> int:
@@ -151,15 +156,15 @@ def _mixed(basis: Matrix, rng: np.random.Generator) -> Matrix:
     return np.asarray(basis @ np.linalg.qr(rng.standard_normal((width, width)))[0])
 
 
-def _peak(*matrices: Matrix) -> float:
-    return max(float(abs(matrix).max(initial=0)) for matrix in matrices) or 1.0
+def _peak(matrix: Matrix) -> float:
+    return float(abs(matrix).max(initial=0)) or 1.0
 
 
-def _principal_columns(matrix: Matrix) -> Matrix:
-    """Its left singular vectors, strongest first, as combinations of its columns.
+def _principal_columns(matrix: Matrix, factor: Matrix, most: int) -> Matrix:
+    """The strongest left singular vectors of matrix @ factor, as combinations of its columns.
 
-    LAPACK's would have rounding errors in the rows that are zero.
+    LAPACK's would take longer, and have rounding errors in the rows that are zero.
     """
-    energies, directions = np.linalg.eigh(matrix.T @ matrix)
-    strong = energies > 1e-10 * max(energies[-1], 1e-30)
-    return np.asarray(matrix @ (directions[:, strong] / np.sqrt(energies[strong]))[:, ::-1])
+    energies, directions = np.linalg.eigh(factor.T @ (matrix.T @ matrix) @ factor)
+    strong = np.flatnonzero(energies > 1e-10 * max(energies[-1], 1e-30))[::-1][:most]
+    return np.asarray(matrix @ (factor @ directions[:, strong] / np.sqrt(energies[strong])))

@@ -22,6 +22,7 @@ from oacfl.core.histograms import Histograms
 if TYPE_CHECKING:
     from oacfl.core.tree import SearchTree
 
+_FEW = 64  # levels, up to which the matched filters are fastest as one matrix product
 FILE_KIND = "constellation"
 MAX_LEVELS = 256
 MAX_NODES = 1_000_000
@@ -203,6 +204,18 @@ class Constellation:
 
     def outputs(self, received: NDArray[Any]) -> NDArray[Any]:
         """Where `is_simplex`: each level's matched filter (M, Q), which gives its count - K / Q."""
+        if self.levels > _FEW:
+            return self._filter(received)
+        parts = np.ascontiguousarray(received).view(received.real.dtype)
+        with np.errstate(all="ignore"):
+            return np.asarray(parts @ self._filters.astype(parts.dtype))
+
+    @cached_property
+    def _filters(self) -> NDArray[np.float64]:
+        """`_filter` as a matrix on I and Q, of shape (2 N, Q)."""
+        return self._filter(np.eye(2 * self.dimensions).view(complex))
+
+    def _filter(self, received: NDArray[Any]) -> NDArray[Any]:
         filters = (1 / self.scaled_basis).astype(received.dtype)
         outputs = (received[:, :, None] * filters).real.reshape(len(received), self.levels)
         return np.asarray(outputs - outputs.mean(axis=1, keepdims=True))

@@ -61,7 +61,7 @@ class SimplexConstellation(Constellation):
         turned = np.einsum("nq,n", self.matrix.conj(), self.matrix[:, 0]).imag
         return float(np.ptp(turned) + self.paired) * 2 / self.levels
 
-    def outputs(self, received: NDArray[Any]) -> NDArray[Any]:
+    def _filter(self, received: NDArray[Any]) -> NDArray[Any]:
         spectrum = np.zeros((len(received), self.dimensions + 1), received.dtype)
         with np.errstate(all="ignore"):
             np.conjugate(received, out=spectrum[:, 1:])

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,6 @@ from scipy.special import stdtrit
 # The bands, as (the pivot's depth, the width), in counts.
 _AT_ZERO = [(0.0, 0.125), (0.0, 0.25), (0.0, 0.5), (0.0, 1.0)]
 _DEEPER = [(2.0**k, width * 2.0**k) for k in range(-2, 20) for width in (1, 2)]
-_DEPTHS, _WIDTHS = np.array([*_AT_ZERO, *_DEEPER]).T
-_EDGES, _PLACES = np.unique([-_DEPTHS - _WIDTHS, -_DEPTHS, _WIDTHS - _DEPTHS], return_inverse=True)
 #: The standard deviations by which a band must exceed its image: for a hint, a doubt and an alarm.
 HINT, DOUBT, ALARM = 2.0, 4.0, 7.0
 _RISK = 3e-3  # at most, that honest bursts fail Student's test in a band; it costs only a roll call
@@ -31,17 +30,27 @@ _RISK = 3e-3  # at most, that honest bursts fail Student's test in a band; it co
 def mirror_counts(soft: NDArray[Any], parts: NDArray[np.intp] | None = None) -> NDArray[np.int64]:
     """How many of `soft` (M, Q) lie in each band and in its image, shape (2, P, bands).
 
-    `parts` (M,) says in which of P parts each row counts; by default all are in one.
+    `parts` (M,) says in which of P parts each row counts, and then only the bands at zero are
+    taken. By default all rows are in one part.
 
     >>> mirror_counts(np.array([[-0.2, 0.1, -0.4, 3.0]]))[:, 0, :4].tolist()
     [[0, 1, 2, 2], [1, 1, 1, 1]]
     """
-    cells, size = np.searchsorted(_EDGES, soft), len(_EDGES) + 1
-    count = 1 if parts is None else int(parts.max()) + 1
-    cells += 0 if parts is None else parts[:, None] * size
+    edges, places = _edges(with_deeper=parts is None)
+    cells, size, count = np.searchsorted(edges, soft), len(edges) + 1, 1
+    if parts is not None:
+        cells, count = cells + parts[:, None] * size, int(parts.max()) + 1
     up_to = np.bincount(cells.ravel(), minlength=count * size).reshape(count, size).cumsum(axis=1)
-    low, pivot, high = (up_to[:, places] for places in _PLACES.reshape(3, -1))
+    low, pivot, high = (up_to[:, own] for own in places)
     return np.stack([pivot - low, high - pivot])
+
+
+@cache
+def _edges(with_deeper: bool) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """All the edges, and for each band the places (3, bands) of its foot, pivot and image's top."""
+    depths, widths = np.array(_AT_ZERO + _DEEPER * with_deeper).T
+    edges, places = np.unique([-depths - widths, -depths, widths - depths], return_inverse=True)
+    return edges, places.reshape(3, -1)
 
 
 def excess(counts: NDArray[Any]) -> float:
@@ -68,7 +77,7 @@ class Evidence:
     def add_bursts(self, softs: Iterable[NDArray[Any]], bursts: NDArray[np.intp]) -> None:
         """`softs` are ways of counting the same rows, and each gets bands of its own."""
         parts = np.unique(bursts, return_inverse=True)[1]
-        counts = [mirror_counts(soft, parts)[:, :, : len(_AT_ZERO)] for soft in softs]
+        counts = [mirror_counts(soft, parts) for soft in softs]
         self.bursts.append(np.concatenate(counts, axis=-1))
 
     @property

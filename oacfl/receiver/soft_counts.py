@@ -47,8 +47,11 @@ def mirrored(
     view = _views(scheme)[-1]
     lifts = _lifts(block, view, 0) if hint else _lifts(block, view, _ALARM_SCATTERS) + 0.5
     soft = view.outputs(block.received)
+    deviations = HINT if hint else ALARM
+    if np.count_nonzero(soft < -float(lifts.min())) <= deviations**2:
+        return np.zeros(len(stretches), bool)
     soft += block.per_symbol(lifts.astype(soft.dtype))[:, None]
-    deviations, deep = HINT if hint else ALARM, np.flatnonzero(soft < 0) // view.width
+    deep = np.flatnonzero(soft < 0) // view.width
     far = np.diff(np.searchsorted(deep, stretches))[:, 0] > deviations**2
     for index in np.flatnonzero(far):
         far[index] = excess(mirror_counts(soft[slice(*stretches[index])])) > deviations

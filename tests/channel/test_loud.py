@@ -225,11 +225,12 @@ def test_unguarded_a_loud_node_controls_at_most_the_votes_of_its_group(link, att
 
 def test_the_mirror_counts_equal_their_definition():
     soft, parts = np.random.default_rng(0).normal(0, 3, (500, 3)), np.arange(500) % 2
-    counts = mirror.mirror_counts(soft, parts)
-    for band, (depth, width) in enumerate(zip(mirror._DEPTHS, mirror._WIDTHS, strict=True)):
+    counts = mirror.mirror_counts(soft[parts == 1])[:, 0]
+    np.testing.assert_array_equal(mirror.mirror_counts(soft, parts)[:, 1], counts[:, :4])
+    for band, (depth, width) in enumerate(mirror._AT_ZERO + mirror._DEEPER):
         heights = soft[parts == 1] + depth
         expected = [((heights * sign > 0) & (heights * sign < width)).sum() for sign in (-1, 1)]
-        assert counts[:, 1, band].tolist() == expected
+        assert counts[:, band].tolist() == expected
 
 
 @pytest.mark.parametrize(
