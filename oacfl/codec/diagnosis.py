@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from statistics import median_low
+from statistics import fmean, median_low
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from oacfl.schemes.registry import sends_constellation
 _SPOILT = 0.3
 _GAUSSIAN_RANGE = 2.7  # in multiples of the update's RMS
 _BLURRED = 1.2  # nodes that it takes to stand out of a vote's noise
-_EXCHANGES = 3  # at the measured impairments, about one burst in fifty passes for a noisy link
+_EXCHANGES = 8  # at the measured impairments, a single vote's burst often passes for a noisy link
 _MANY = 16  # nodes, from which on gain errors outweigh the noise at 10 dB
 _CLIPPED = 2.5  # a threshold this many times the range loses about a quarter of that update
 DOUBTED = (
@@ -137,14 +137,15 @@ def pooled(tallies: Mapping[Stream, Tally], latest: list[list[float]]) -> dict[S
 
     A short vote has few empty cells, and a node among them would pass for noise, so an exchange
     gives the median over its votes. They all share one burst, whose gains may be far worse than
-    those of the entries, so the least of the latest exchanges counts.
+    those of the entries, so the latest exchanges are averaged, without their worst quarter.
     """
     if not tallies:
         return {}
     noise = median_low(tally.noise for tally in tallies.values())
     resolution = median_low(tally.resolution for tally in tallies.values())
     latest[:] = [*latest, [noise, resolution]][-_EXCHANGES:]
-    noise, resolution = map(min, zip(*latest, strict=True))
+    kept = max(3 * len(latest) // 4, 1)
+    noise, resolution = (fmean(sorted(own)[:kept]) for own in zip(*latest, strict=True))
     return {s: replace(t, noise=noise, resolution=resolution) for s, t in tallies.items()}
 
 

@@ -26,7 +26,7 @@ from oacfl.core.checks import whole_number
 Matrix = NDArray[Any]
 _OVERHEAD = 128  # symbols that the second range vote may cost
 _MOST_RANK = 4096
-_DELIVERED = 0.7  # with none, V stays on the strongest directions and the others starve
+_DELIVERED = 0.7  # of what V has covered; with less, it stays on the strongest directions
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,13 @@ from oacfl.codec.rules import Rule
 from oacfl.codec.votes import LARGEST, SMALLEST
 
 _TOO_WIDE = 2.8  # a range this many times wider than needed is sent again
-_TOO_NARROW = 2.5
-_SKETCH_SLACK = 4.0
-_CLIPPING_LOSS = 0.06  # and so is one whose clipping shortens the update by about this share
+_TOO_NARROW = 2.5  # and so is one this many times too narrow, however few entries it clips
+_CLIPPING_LOSS = 0.06  # and one whose clipping shortens the update by about this share
+_SKETCH_SLACK = 4.0  # in place of these three, since a sketch's clipping is fed back
+_RUNG = 1.1  # a vote rounds a threshold up by about this factor
+_HEAVIER = 1.3  # an example count that has grown more than this would have its update clipped
+_MARGIN = 1.03  # with less, a steady threshold often lands on the rung above the range
+_GLIDE, _LAG = 0.9, 1.25  # a range falls by the first factor, but stays within the second of need
 _MEMORY = 10  # rounds for which a wasted transmission makes the server careful
 
 
@@ -54,7 +58,7 @@ class Ranges:
     def weights_hold(self, full_weight: float, examples: Mapping[int, float]) -> bool:
         """Whether symbols that were scaled by `full_weight` are worth their airtime."""
         node = max(examples, key=examples.__getitem__)
-        most = 1.3 if node in self.examples else _TOO_NARROW
+        most = _HEAVIER if node in self.examples else _TOO_NARROW
         return 1 / _TOO_NARROW <= examples[node] / full_weight <= most
 
     def should_vote_first(self, number: int, rule: Rule) -> bool:
@@ -80,14 +84,14 @@ def limit_for(
         ahead: It is for the next round. The fewer the entries, the more their threshold varies.
     """
     if whole and levels > 2:
-        return float(levels // 2 * max(math.ceil(threshold / (levels // 2) / 1.1), 1))
-    margin = 1.03 + 1 / math.sqrt(stream.size) if ahead else 1
+        return float(levels // 2 * max(math.ceil(threshold / (levels // 2) / _RUNG), 1))
+    margin = _MARGIN + 1 / math.sqrt(stream.size) if ahead else 1
     return min(max(threshold * margin, SMALLEST), LARGEST)
 
 
 def next_limit(suitable: float, previous: float, whole: bool) -> float:
     """A range follows a rise at once and a small fall slowly, since clipping harms more."""
-    return suitable if whole else min(max(suitable, 0.9 * previous), 1.25 * suitable)
+    return suitable if whole else min(max(suitable, _GLIDE * previous), _LAG * suitable)
 
 
 def fits(stream: Stream, threshold: float, usage: NDArray[Any], rule: Rule, whole: bool) -> bool:
@@ -102,7 +106,7 @@ def fits(stream: Stream, threshold: float, usage: NDArray[Any], rule: Rule, whol
         return limit / _SKETCH_SLACK <= max(threshold, SMALLEST) <= limit * _SKETCH_SLACK
     if limit > _TOO_WIDE * limit_for(threshold, stream, len(usage), whole, ahead=True):
         return False
-    if threshold <= 1.1 * limit:
+    if threshold <= _RUNG * limit:
         return True
     allowed = 0.0 if whole else _CLIPPING_LOSS + 0.5 / math.sqrt(stream.size)
     return (

@@ -16,7 +16,7 @@ from oacfl import SimulatedChannel
 sys.path.insert(0, str(Path(__file__).parents[1] / "codec"))
 from conftest import Federation
 
-NODES, ENTRIES, SEEDS, ROUNDS, SOUNDING_DB = 10, 8192, (11, 12, 13), 2, 20
+NODES, SHAPE, SEEDS, ROUNDS, SOUNDING_DB = 10, (784, 64), (11, 12, 13), 2, 20
 POWERS_DB = (0, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 14, 20)
 SETTINGS = {
     "8 levels": {},
@@ -26,6 +26,7 @@ SETTINGS = {
     "`simplex`, 7 levels": {"scheme": "simplex", "levels": 7},
     "`simplex`, 3 levels": {"scheme": "simplex", "levels": 3},
     "`simplex`, 2 levels": {"scheme": "simplex", "levels": 2},
+    "`airtime=0.1`": {"scheme": "simplex", "levels": 2, "compression": "low-rank:10"},
     "`non-coherent`": {"scheme": "non-coherent"},
 }
 
@@ -35,13 +36,14 @@ def attack(setting, attackers, power_db, seed, sounding_db=SOUNDING_DB):
     rng = np.random.default_rng(seed)
     channel = SimulatedChannel(10, "measured", seed=seed, sounding_snr_db=sounding_db)
     loud = {node: {"transmit-power-db": power_db} for node in range(attackers)}
-    federation = Federation("median", channel, node_configs=loud, **setting)
+    federation = Federation("median", channel, node_configs=loud, returns="model", **setting)
     for _ in range(ROUNDS):
-        honest = rng.normal(size=ENTRIES) + 0.5 * rng.normal(size=(NODES - attackers, ENTRIES))
+        honest = rng.normal(size=SHAPE) + 0.5 * rng.normal(size=(NODES - attackers, *SHAPE))
         updates = [-10 * honest.mean(axis=0)] * attackers + list(honest)
-        arrays = federation.round({"w": np.zeros(ENTRIES)}, [{"w": u} for u in updates])
-        median, result = np.median(honest, axis=0), arrays["w"] if arrays else np.zeros(ENTRIES)
-        yield result @ median / (median @ median), set(federation.reports[-1].left_out)
+        arrays = federation.round({"w": np.zeros(SHAPE)}, [{"w": u} for u in updates])
+        median, result = np.median(honest, axis=0), arrays["w"] if arrays else np.zeros(SHAPE)
+        slope = np.vdot(result, median) / np.vdot(median, median)
+        yield slope, set(federation.reports[-1].left_out)
 
 
 def cell(setting, attackers):
