@@ -18,6 +18,7 @@ LINKS = {
     "4 levels": {"levels": 4},
     "2 digits": {"digits": 2},
     "4 levels, 2 digits": {"levels": 4, "digits": 2},
+    "`simplex`, 3 levels": {"scheme": "simplex", "levels": 3},
     "100 nodes": {"nodes": 100},
     "`non-coherent`, Rayleigh fading": {"scheme": "non-coherent", "fading": "rayleigh"},
 }

@@ -178,6 +178,15 @@ def test_a_round_that_is_sent_twice_is_paid_for(federation, airtime):
     assert not about_airtime(reports)
 
 
+@pytest.mark.parametrize(("airtime", "rounds"), [(0.15, 24), (1.2, 3)])
+def test_a_wrong_range_in_the_last_round_has_been_provided_for(federation, airtime, rounds):
+    """Sketches have saved a spare round by then. Whole arrays vote first until they have."""
+    shapes = {name: (150, 150) for name in "abc"}
+    reports = train(federation, shapes, airtime, rounds, lambda n: 10 ** (n == rounds)).reports
+    assert reports[-1].exchanges > 1
+    assert average(reports) <= airtime
+
+
 def test_a_debt_that_cannot_be_paid_in_time_is_reported(federation):
     reports = train(federation, MLP, 0.1, 4, lambda number: 100 ** (number >= 4)).reports
     assert average(reports) > 0.1

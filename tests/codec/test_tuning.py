@@ -125,7 +125,8 @@ def test_a_coarse_sketch_takes_the_whole_step_where_errors_cancel(federation, co
         nodes = federation(levels=levels, compression="low-rank:8", returns="model")
         return slope(nodes.aggregate([THIN] * count), THIN)
 
-    assert (first_step(2) > 0.9 * first_step(64)) == is_whole
+    share = first_step(2) / first_step(64)
+    assert 0.9 < share < 1.1 if is_whole else 0.35 < share < 0.7
 
 
 @pytest.mark.parametrize(
