@@ -30,8 +30,8 @@ _MANY = 16  # nodes, from which on gain errors outweigh the noise at 10 dB
 _CLIPPED = 2.5  # a threshold this many times the range loses about a quarter of that update
 DOUBTED = (
     "some clients may send too loudly: the sum held more signal than the soundings explain, but "
-    "none was clearly too loud when heard alone. If that goes on, check the soundings' SNR and the "
-    "ADC's limit"
+    "none was clearly too loud when heard alone. If that goes on, check the SNR, also that of the "
+    "soundings, and the ADC's limit"
 )
 
 

@@ -25,6 +25,9 @@ _DEEPER = [(2.0**k, width * 2.0**k) for k in range(-2, 20) for width in (1, 2)]
 #: The standard deviations by which a band must exceed its image: for a hint, a doubt and an alarm.
 HINT, DOUBT, ALARM = 2.0, 4.0, 7.0
 _RISK = 3e-3  # at most, that honest bursts fail Student's test in a band; it costs only a roll call
+# A very loud node's own errors smear the counts as noise would, and pass the test. So this share of
+# them below -1 is a doubt too, which noise alone can reach at -4 dB and below.
+_SUNK = 0.02
 
 
 def mirror_counts(soft: NDArray[Any], parts: NDArray[np.intp] | None = None) -> NDArray[np.int64]:
@@ -68,11 +71,13 @@ class Evidence:
             burst's gain errors may explain.
         bursts: For each burst, those at zero of soft counts as they are, shape (2, B, bands). Its
             gain errors then tilt the test, but as often up as down.
+        sunk: Where no spare dimension shows the noise, each block's share of those below -1.
     """
 
     votes: list[NDArray[np.int64]] = field(default_factory=list)
     entries: list[NDArray[np.int64]] = field(default_factory=list)
     bursts: list[NDArray[np.int64]] = field(default_factory=list)
+    sunk: list[float] = field(default_factory=list)
 
     def add_bursts(self, softs: Iterable[NDArray[Any]], bursts: NDArray[np.intp]) -> None:
         """`softs` are ways of counting the same rows, and each gets bands of its own."""
@@ -87,6 +92,8 @@ class Evidence:
     @property
     def doubts_entries(self) -> bool:
         if self.entries and excess(np.sum(self.entries, axis=0)) > DOUBT:
+            return True
+        if self.sunk and np.mean(self.sunk) > _SUNK:
             return True
         below, above = np.concatenate(self.bursts, axis=1) if self.bursts else np.empty((2, 0))
         if (count := len(below)) < 3:

@@ -47,14 +47,18 @@ def attack(setting, attackers, power_db, seed, sounding_db=SOUNDING_DB):
 
 
 def cell(setting, attackers):
-    """The slope at 0 dB, the least at any power, and the power from which some are always named."""
+    """The slope at 0 dB, the least at any power, and the power from which some are always named.
+
+    Slopes are relative to that without attackers, since a sketch holds only part of an update.
+    """
     rounds = {
         power: [one for seed in SEEDS for one in attack(setting, attackers, power, seed)]
         for power in POWERS_DB
     }
+    usual = np.mean([slope for seed in SEEDS for slope, _ in attack(setting, 0, 0, seed)])
     missed = [p for p, each in rounds.items() if not all(out for _, out in each)]
     found = next((f"+{p:g} dB" for p in POWERS_DB if p > max(missed, default=-math.inf)), "never")
-    slopes = {power: min(slope for slope, _ in each) for power, each in rounds.items()}
+    slopes = {power: min(slope for slope, _ in each) / usual for power, each in rounds.items()}
     wronged = sum(max(out, default=-1) >= attackers for each in rounds.values() for _, out in each)
     return f"{slopes[0]:.2f}, {min(slopes.values()):.2f}, {found}", wronged
 

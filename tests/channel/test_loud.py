@@ -193,6 +193,22 @@ def test_at_four_fifths_of_the_honest_amplitude_attackers_are_found_or_outvoted(
         assert named <= set(range(attackers))
 
 
+@pytest.mark.parametrize("power_db", [20, 24, 30])
+@pytest.mark.parametrize("levels", [2, 3, 7])
+def test_a_very_loud_node_does_not_pass_for_noise_on_the_simplex(levels, power_db):
+    """Its symbols are unrelated to the honest ones, and from 19 dB on it outweighs all nine."""
+    sent, rng = transmission(scheme="simplex", levels=levels, length=8000), np.random.default_rng(8)
+    symbols = rng.binomial(levels - 1, 0.5, (10, sent.length)).astype(np.uint8)
+    payloads = [
+        load_sender("packed")(sent, row, {} if node else {"transmit-power-db": power_db})
+        for node, row in enumerate(symbols)
+    ]
+    for seed in range(3):
+        with pytest.raises(LoudNodesError) as alarm:
+            listen(SimulatedChannel(10, "measured", seed=seed), sent, payloads)
+        assert list(alarm.value.nodes) == [0]
+
+
 def test_a_roll_call_that_finds_nobody_costs_airtime_and_is_reported():
     def swell_among_others(block):
         return replace(block, received=block.received * (1.1 if block.active.shape[1] > 1 else 1))

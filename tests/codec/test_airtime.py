@@ -181,7 +181,7 @@ def test_a_round_that_is_sent_twice_is_paid_for(federation, airtime):
 @pytest.mark.parametrize(("airtime", "rounds"), [(0.15, 24), (1.2, 3)])
 def test_a_wrong_range_in_the_last_round_has_been_provided_for(federation, airtime, rounds):
     """Sketches have saved a spare round by then. Whole arrays vote first until they have."""
-    shapes = {name: (150, 150) for name in "abc"}
+    shapes = dict.fromkeys("abc", (150, 150))
     reports = train(federation, shapes, airtime, rounds, lambda n: 10 ** (n == rounds)).reports
     assert reports[-1].exchanges > 1
     assert average(reports) <= airtime
