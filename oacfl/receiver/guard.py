@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from oacfl.channel.uplink import Block, Transmission, Uplink, UplinkError, scheme_of
-from oacfl.receiver.loudness import Stretch, far_stretches, power_alone
+from oacfl.receiver.loudness import Alone, Stretch, far_stretches, power_alone
 from oacfl.receiver.mirror import Evidence
 from oacfl.receiver.soft_counts import gather
 
@@ -91,7 +91,7 @@ class Guard:
         for group in sorted(self._evidence, key=self._order):
             evidence, own = self._evidence[group], dict[int, str]()
             # The votes come first, since a node that is heard alone gives least away on them.
-            windows = [(start, min(votes, stop))] * evidence.doubts_votes
+            windows = [(start, min(votes, stop))] * evidence.votes.is_doubtful
             windows += [(max(start, votes), stop)] * evidence.doubts_entries
             for first, last in windows:
                 for node in () if own else sorted(group, key=self._payloads.__getitem__):
@@ -166,9 +166,9 @@ class Guard:
                 if block.dropped:
                     return {}
                 if measured := power_alone(block, self._scheme, rows):
-                    powers.append(measured[0])
-                    excesses.append(_slight_excess(measured[0], block, rows))
-                    is_plain &= measured[1]
+                    powers.append(measured.power)
+                    excesses.append(_slight_excess(measured, block, rows))
+                    is_plain &= measured.is_loud
                     if not is_plain and not sum(excesses) > 0:
                         return {}
             if len(powers) >= _CONFIRMATIONS and (is_plain or _is_positive(excesses)):
@@ -195,14 +195,14 @@ class Guard:
         return [block for block in blocks if block]
 
 
-def _slight_excess(power: float, block: Block, rows: slice) -> float:
+def _slight_excess(alone: Alone, block: Block, rows: slice) -> float:
     """The logarithm of a lone node's power over what its sounding allows; NaN if unknown."""
-    if block.gains is None or not power > 0:
+    if block.gains is None or not alone.is_precise:
         return math.nan
     sounded = block.per_symbol(abs(block.gains[:, 0]))[rows][
         block.per_symbol(block.active[:, 0])[rows]
     ]
-    return math.log(power / _SLIGHT / max(float(np.mean(sounded**2)), 1e-12))
+    return math.log(alone.power / _SLIGHT / max(float(np.mean(sounded**2)), 1e-12))
 
 
 def _is_positive(samples: list[float]) -> bool:

@@ -14,7 +14,7 @@ The non-coherent scheme has only its total energy to go by.
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,14 @@ _ALONE_RISK = 1e-3
 _POOLED = 8  # bursts
 #: The power, relative to its sounding, from which a node that is heard alone counts as loud.
 LOUD = 1.5
+
+
+class Alone(NamedTuple):
+    """A node that was heard by itself. In much noise or few symbols its power is not precise."""
+
+    power: float
+    is_loud: bool
+    is_precise: bool = False
 
 
 def can_judge(scheme: Scheme) -> bool:
@@ -117,11 +125,8 @@ def _digit_too_deep(
     return np.asarray((floors[:, None] - means > student[:, None] * errors).any(axis=1))
 
 
-def power_alone(block: Block, scheme: Scheme, rows: slice) -> tuple[float, bool] | None:
-    """The power of a block's only node on `rows`, relative to its sounding, and whether it is loud.
-
-    None if the node was silent.
-    """
+def power_alone(block: Block, scheme: Scheme, rows: slice) -> Alone | None:
+    """What a block's only node sent on `rows`; None if it was silent."""
     sent = block.per_symbol(block.active[:, 0])[rows]
     if not (count := int(sent.sum())):
         return None
@@ -129,14 +134,14 @@ def power_alone(block: Block, scheme: Scheme, rows: slice) -> tuple[float, bool]
         energies = scheme.energies(block.received)
         total, noise = energies[rows][sent].sum(axis=1).mean(), _noise_energy(energies)
         limit = (LOUD + noise) * gammainccinv(count, _ALONE_RISK) / count
-        return float(total - noise), bool(total > limit)
+        return Alone(float(total - noise), bool(total > limit))
     sounded = np.ones(len(block.active))
     if block.gains is not None:
         sounded = np.maximum(abs(block.gains[:, 0]), 1) ** 2
     expected = block.per_symbol(sounded)[rows][sent].mean()
     own = np.arange(block.length)[rows][sent][:: 1 + scheme.paired]  # a pair shares its noise
     power, least = _steady_power(block.received[own], own // block.burst_length)
-    return power, bool(least > LOUD * expected)
+    return Alone(power, bool(least > LOUD * expected), least > power / 2)
 
 
 def _steady_power(received: NDArray[Any], bursts: NDArray[np.intp]) -> tuple[float, float]:

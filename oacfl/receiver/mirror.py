@@ -63,21 +63,36 @@ def excess(counts: NDArray[Any]) -> float:
 
 
 @dataclass
+class Pool:
+    """Soft counts of several blocks, raised by all that their bursts' gain errors may explain.
+
+    Attributes:
+        counts: Each block's `mirror_counts`.
+        sunk: Where no spare dimension shows the noise, each block's share of them below -1.
+    """
+
+    counts: list[NDArray[np.int64]] = field(default_factory=list)
+    sunk: list[float] = field(default_factory=list)
+
+    @property
+    def is_doubtful(self) -> bool:
+        if self.sunk and np.mean(self.sunk) > _SUNK:
+            return True
+        return bool(self.counts) and excess(np.sum(self.counts, axis=0)) > DOUBT
+
+
+@dataclass
 class Evidence:
     """What the bursts of one group add up to. An excess too slight for one burst shows in many.
 
     Attributes:
-        votes, entries: The `mirror_counts` of soft counts that were raised by all that their
-            burst's gain errors may explain.
-        bursts: For each burst, those at zero of soft counts as they are, shape (2, B, bands). Its
-            gain errors then tilt the test, but as often up as down.
-        sunk: Where no spare dimension shows the noise, each block's share of those below -1.
+        bursts: For each burst, the `mirror_counts` at zero of soft counts as they are, shape
+            (2, B, bands). Its gain errors then tilt the test, but as often up as down.
     """
 
-    votes: list[NDArray[np.int64]] = field(default_factory=list)
-    entries: list[NDArray[np.int64]] = field(default_factory=list)
+    votes: Pool = field(default_factory=Pool)
+    entries: Pool = field(default_factory=Pool)
     bursts: list[NDArray[np.int64]] = field(default_factory=list)
-    sunk: list[float] = field(default_factory=list)
 
     def add_bursts(self, softs: Iterable[NDArray[Any]], bursts: NDArray[np.intp]) -> None:
         """`softs` are ways of counting the same rows, and each gets bands of its own."""
@@ -86,14 +101,8 @@ class Evidence:
         self.bursts.append(np.concatenate(counts, axis=-1))
 
     @property
-    def doubts_votes(self) -> bool:
-        return bool(self.votes) and excess(np.sum(self.votes, axis=0)) > DOUBT
-
-    @property
     def doubts_entries(self) -> bool:
-        if self.entries and excess(np.sum(self.entries, axis=0)) > DOUBT:
-            return True
-        if self.sunk and np.mean(self.sunk) > _SUNK:
+        if self.entries.is_doubtful:
             return True
         below, above = np.concatenate(self.bursts, axis=1) if self.bursts else np.empty((2, 0))
         if (count := len(below)) < 3:

@@ -66,15 +66,15 @@ def gather(evidence: Evidence, block: Block, scheme: Scheme, votes: int, stride:
     lifts = [_lifts(block, view, _DOUBT_SCATTERS) for view in views]
     ballots = np.arange(0, votes, votes // _MOST_VOTES + 1)
     entries = np.arange(votes, block.length, stride)
-    for rows, counts in (ballots, evidence.votes), (entries, evidence.entries):
+    for rows, pool in (ballots, evidence.votes), (entries, evidence.entries):
         if len(rows):
             samples, bursts = block.received[rows], rows // block.burst_length
             raised = [
                 v.outputs(samples) + up[bursts, None] for v, up in zip(views, lifts, strict=True)
             ]
-            counts.append(np.concatenate([mirror_counts(soft) for soft in raised], axis=-1))
-            if rows is entries and not has_spare_dimension(scheme):
-                evidence.sunk.append(float(np.mean(raised[-1] < -1)))
+            pool.counts.append(np.concatenate([mirror_counts(soft) for soft in raised], axis=-1))
+            if not has_spare_dimension(scheme):
+                pool.sunk.append(float(np.mean(raised[-1] < -1)))
     if block.gains is not None and len(entries):
         bursts, (total, _, turned, backwards, _) = entries // block.burst_length, _sums(block)
         upright = block.received[entries] * np.exp(-1j * np.arctan2(turned, total))[bursts, None]

@@ -209,6 +209,16 @@ def test_a_very_loud_node_does_not_pass_for_noise_on_the_simplex(levels, power_d
         assert list(alarm.value.nodes) == [0]
 
 
+@pytest.mark.parametrize("snr_db", [-15, -10, -5, 0])
+@pytest.mark.parametrize("length", [2, 24, 64, 300])
+def test_a_roll_call_in_noise_accuses_nobody(monkeypatch, snr_db, length):
+    monkeypatch.setattr(mirror.Pool, "is_doubtful", True)
+    sent = replace(transmission(scheme="simplex", levels=3, length=length), votes=0)
+    for seed in range(40, 46):
+        channel = SimulatedChannel(snr_db, "measured", seed=seed, sounding_snr_db=20)
+        assert listen(channel, sent, payloads_for(sent, 10))[-1].doubted
+
+
 def test_a_roll_call_that_finds_nobody_costs_airtime_and_is_reported():
     def swell_among_others(block):
         return replace(block, received=block.received * (1.1 if block.active.shape[1] > 1 else 1))
