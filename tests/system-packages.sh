@@ -9,6 +9,7 @@ need tcl command -v tclsh
 need chromium command -v chromium
 need systemd command -v systemd-analyze
 need openssl command -v openssl
+need dataset-fashion-mnist test -d /usr/share/datasets/fashion-mnist
 need libiio0 "${PYTHON:-python3}" -c 'import ctypes.util as u; assert u.find_library("iio")'
 # cocotb embeds Python in the simulator, and Debian keeps its Python's library in a package apart.
 if [ "$(command -v "${PYTHON:-python3}" | xargs dirname)" = /usr/bin ]; then

@@ -25,7 +25,12 @@ server = ServerApp()
 
 @cache
 def load(folder: str, split: str) -> tuple[Tensor, Tensor]:
-    """The images and labels of "train" or "t10k". Debian's package is dataset-fashion-mnist."""
+    """The images and labels of "train" or "t10k"."""
+    if not Path(folder).is_dir():
+        raise FileNotFoundError(
+            f"there is no folder {folder}: run 'apt install dataset-fashion-mnist', or set "
+            "data-folder to where Fashion-MNIST's four files are"
+        )
     images, labels = (
         np.frombuffer(gzip.decompress(Path(folder, f"{split}-{name}-ubyte.gz").read_bytes()), "u1")
         for name in ("images-idx3", "labels-idx1")
@@ -99,6 +104,8 @@ def train(message: Message, context: Context) -> Message:
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
+    config = context.run_config
+    (images, labels), public = load(config["data-folder"], "train"), deal(context)[0]
     # Without screening a few counts are off by one, which a student does not notice. For exact
     # counts, leave out the scheme and the screen, at a little over twice the airtime.
     strategy = OverTheAir(
@@ -109,10 +116,9 @@ def main(grid: Grid, context: Context) -> None:
         screen=False,
     )
     result = strategy.start(grid, ArrayRecord(), num_rounds=1)
-    report, config = strategy.last_round, context.run_config
+    report = strategy.last_round
     winners, counts = result.arrays["labels"].numpy(), torch.tensor(report.histograms["labels"])
 
-    (images, labels), public = load(config["data-folder"], "train"), deal(context)[0]
     torch.manual_seed(config["seed"])
     shares = counts / counts.sum(dim=1, keepdim=True)
     mirrored = torch.cat([images[public], images[public].flip(3)])

@@ -35,7 +35,7 @@ class RoundReport:
         ledger: From a simulated channel, the round's `receive_snr_db` and `seconds`, and each
             client's `participation` and `joules`, by its partition id.
         ranks: The rank that the budget of airtime gave each array that was sketched.
-        histograms: With an alphabet, by array, how many clients hold each member: (*shape, Q).
+        histograms: With an alphabet, by array, how many clients hold each member: `(*shape, Q)`.
     """
 
     round: int

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import torch
 
+from oacfl.experiment.app import AppError
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 APPS = sorted(path.parent for path in EXAMPLES.glob("*/pyproject.toml"))
 
@@ -63,6 +65,11 @@ def test_label_votes(run_example):
     assert figure("the vote", out) > figure("a client alone", out) + 3
     assert figure("the student", out) > 70
     assert figure("channel uses", out) <= 5000
+
+
+def test_label_votes_names_its_missing_data(run_example, tmp_path):
+    with pytest.raises(AppError, match="apt install dataset-fashion-mnist"):
+        run_example("label-votes", "--run-config", f'data-folder="{tmp_path / "absent"}"')
 
 
 def test_legacy(run_example):
