@@ -194,8 +194,10 @@ class _Writer:
         if owed := self._residuals.owed(spec.name, len(total), plan.serial):
             # It must not swamp the update, however long the aggregate has ignored it. While the
             # node sat out, others have probably taken the steps that it holds.
-            share = _STALE_SKETCH if owed.is_stale(plan.serial) else method.backlog(basis)
-            total += feedback.bounded(feedback.expanded(owed.values), share * votes.rms(total))
+            size, most = votes.rms(total), method.backlog(basis)
+            owed = owed.restrained(size, most)
+            share = _STALE_SKETCH if owed.is_stale(plan.serial) else owed.backlog or most
+            total += feedback.bounded(feedback.expanded(owed.values), share * size)
         parts = method.sketch(total, spec.shape, basis)
         cancels = plan.rule.dither == "stratified" and plan.nodes >= _CANCELLING
         for slot in slots:
@@ -228,7 +230,8 @@ class _Writer:
                 for part, values in parts.items()
             }
             total -= method.rebuild(delivered, spec.shape, basis)
-        self._residuals.after[spec.name] = Residual(total, plan.serial)
+        kept = {"least": owed.least, "backlog": owed.backlog} if owed else {}
+        self._residuals.after[spec.name] = Residual(total, plan.serial, **kept)
 
     def _feeds_back(self, stream: Stream) -> bool:
         return self._feedback and bool(self._plan.error_feedback or not stream.part)

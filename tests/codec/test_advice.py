@@ -72,13 +72,14 @@ def test_control_variates_are_told_from_low_rank_adapters(federation):
     assert not warning({"w": 0 * START})
 
 
-@pytest.mark.parametrize("rate", [0.1, 1.5])
+@pytest.mark.parametrize("rate", [0.1, 1.5, 2.2])
 def test_steps_that_are_too_long_for_compression_are_named(federation, rate):
+    """Steps of up to twice the way converge by wire, and here once the backlog is cut."""
     nodes, model = federation(compression="low-rank:2", returns="model"), START
     for _ in range(30):
         model = nodes.round({"w": model}, [{"w": model + rate * (BEST - model)}] * 3)["w"]
     has_diverged = np.std(model - BEST) > np.std(START - BEST)
-    assert ("updates grow" in str(nodes.reports[-1].warnings)) == has_diverged == (rate > 1)
+    assert ("updates grow" in str(nodes.reports[-1].warnings)) == has_diverged == (rate > 2)
 
 
 DOUBTFUL = {

@@ -144,6 +144,29 @@ def test_two_levels_reach_an_optimum(federation, aggregator, count, rate, most):
     assert descend(nodes, THIN, rate, 70, lambda: range(count)) < most
 
 
+@pytest.mark.parametrize(
+    ("aggregator", "count", "rate"),
+    [("mean", 3, 0.5), ("mean", 10, 0.8), ("mean", 6, 1.0), ("median", 5, 0.5)],
+)
+def test_long_steps_cut_the_backlog_and_converge(federation, aggregator, count, rate):
+    nodes = federation(aggregator, levels=2, compression="low-rank:13", returns="model")
+    assert descend(nodes, THIN, rate, 120, lambda: range(count)) < 0.02
+
+
+def test_a_backlog_is_cut_by_a_rebound_alone_and_grows_back():
+    def backlog(*sizes):
+        owed = Residual(np.full(10, 100.0), 1)
+        for size in sizes:
+            owed = owed.restrained(size, most=4.0)
+        return owed.backlog or 4.0
+
+    assert backlog(5, 0, 3, 1, 1.3, 0.9, 1.2) == 4
+    assert backlog(5, 1, 1.3, 1.7) == 1
+    rising = 2.0 ** np.arange(20)
+    assert 0.1 < backlog(*rising) < 0.5
+    assert backlog(*rising, *[rising[-1]] * 400) == 4
+
+
 def test_a_stale_residual_speeds_up_nodes_that_seldom_take_part(federation):
     """Without it 0.18 is left. Too much of it overshoots; see test_feedback.py."""
     nodes, rng = federation(compression="low-rank:8", population=20), np.random.default_rng(0)

@@ -11,8 +11,6 @@ from scipy import stats
 
 from oacfl import OverTheAir, over_the_air_mod, run_local
 
-RNG = np.random.default_rng(1)
-
 
 def federate(virtual, start, reply, rounds, **options):
     """The last array and the strategy, for clients that return `reply(array, partition)`."""
@@ -37,7 +35,7 @@ def federate(virtual, start, reply, rounds, **options):
 
 @pytest.mark.parametrize("scheme", ["generic", "simplex"])
 def test_labels_arrive_as_they_are(virtual, scheme):
-    labels = RNG.integers(0, 5, (3, 400))
+    labels = np.random.default_rng(1).integers(0, 5, (3, 400))
     options = {"aggregator": "mode", "alphabet": range(5), "scheme": scheme}
     mode, strategy = federate(virtual, np.zeros(1), lambda _, node: labels[node], 1, **options)
     np.testing.assert_array_equal(mode, stats.mode(labels).mode)
@@ -46,14 +44,15 @@ def test_labels_arrive_as_they_are(virtual, scheme):
 
 
 def test_a_budget_counts_the_symbols_and_says_so(virtual):
-    best = np.outer(RNG.normal(size=300), RNG.normal(size=100))
+    rng = np.random.default_rng(1)
+    best = np.outer(rng.normal(size=300), rng.normal(size=100))
 
     def reply(sent, node):
         return sent + 0.5 * (best - sent)
 
-    model, strategy = federate(virtual, 0 * best, reply, 8, airtime=0.1, returns="model")
+    model, strategy = federate(virtual, 0 * best, reply, 20, airtime=0.1, returns="model")
     assert np.std(model - best) < 0.2 * np.std(best)
-    symbols = sum(report.results for report in strategy.reports) / 8 / best.size
+    symbols = sum(report.results for report in strategy.reports) / 20 / best.size
     assert 0.1 < symbols <= 0.2  # two to a channel use
     assert "the budget counts the symbols alone" in strategy.describe_choice()
     assert not any(report.warnings for report in strategy.reports)
