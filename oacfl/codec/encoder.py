@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from oacfl.codec import arrays, feedback, traits, votes
 from oacfl.codec.arrays import Arrays
+from oacfl.codec.backlog import Backlog
 from oacfl.codec.compression import as_compression
 from oacfl.codec.feedback import Residual, Residuals
 from oacfl.codec.layout import ArraySpec
@@ -191,12 +192,13 @@ class _Writer:
         plan, errors = self._plan, self._residuals.errors
         method, basis = as_compression(plan.compression), plan.bases[spec.name]
         assert method is not None
+        backlog = Backlog()
         if owed := self._residuals.owed(spec.name, len(total), plan.serial):
             # It must not swamp the update, however long the aggregate has ignored it. While the
             # node sat out, others have probably taken the steps that it holds.
             size, most = votes.rms(total), method.backlog(basis)
-            owed = owed.restrained(size, most)
-            share = _STALE_SKETCH if owed.is_stale(plan.serial) else owed.backlog or most
+            backlog = owed.backlog.after(size, most)
+            share = _STALE_SKETCH if owed.is_stale(plan.serial) else backlog.cut or most
             total += feedback.bounded(feedback.expanded(owed.values), share * size)
         parts = method.sketch(total, spec.shape, basis)
         cancels = plan.rule.dither == "stratified" and plan.nodes >= _CANCELLING
@@ -230,8 +232,7 @@ class _Writer:
                 for part, values in parts.items()
             }
             total -= method.rebuild(delivered, spec.shape, basis)
-        kept = {"least": owed.least, "backlog": owed.backlog} if owed else {}
-        self._residuals.after[spec.name] = Residual(total, plan.serial, **kept)
+        self._residuals.after[spec.name] = Residual(total, plan.serial, backlog=backlog)
 
     def _feeds_back(self, stream: Stream) -> bool:
         return self._feedback and bool(self._plan.error_feedback or not stream.part)

@@ -18,16 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.codec import arrays, votes
+from oacfl.codec.backlog import Backlog
 from oacfl.core.quantiser import CHUNK, Symbols, mean_of_copies
 
 _COMPACT = 1 << 18  # entries, from which a residual's memory matters
 # A dither is kept while a range changes by a factor between these. A steady one varies by a few per
 # cent, and early in training it falls by about a fifth from round to round.
 _FALL, _RISE = 0.7, 1.1
-# A sketch's update that has risen to this many times its least size shows that the residual
-# overshoots. The backlog is then quartered, down to a floor, since a rising learning rate looks
-# the same. It grows back by a factor in each round; with more, the overshoot would return.
-_REBOUND, _LEAST_BACKLOG, _RECOVERY = 1.5, 0.25, 1.01
 #: Places in an array, and the amounts that cannot be sent there yet.
 Waiting = list[tuple[Any, NDArray[Any]]]
 
@@ -40,16 +37,14 @@ class Residual(NamedTuple):
         serial: The `Plan.serial` of the round that left it.
         since: The round whose dither the array keeps.
         limit: The range in which the node last rounded it.
-        least: Under compression, the lowest RMS of the node's updates since the backlog was cut.
-        backlog: The most that it may add, as a multiple of the update's RMS; 0 if that is not cut.
+        backlog: Under compression, how far the node has limited it.
     """
 
     values: NDArray[Any]
     serial: int
     since: int = 0
     limit: float = 0.0
-    least: float = 0.0
-    backlog: float = 0.0
+    backlog: Backlog = Backlog()
 
     def is_stale(self, serial: int) -> bool:
         """Whether a round has gone by without the node, before the round `serial`."""
@@ -62,27 +57,14 @@ class Residual(NamedTuple):
         """A residual depends on its dither, so the two give biased results in other steps."""
         return not self.is_coarser_than(limit) and limit < _RISE * self.limit
 
-    def restrained(self, size: float, most: float) -> Residual:
-        """With the `least` and the `backlog`, up to `most`, after an update of the RMS `size`.
-
-        A node that is held back takes the same step again. If that step is long, the sum of them
-        leads further from the optimum than the node was, and its updates grow without end.
-        """
-        backlog = min(self.backlog * _RECOVERY or most, most)
-        if 0 < _REBOUND * self.least < size:
-            held = min(votes.rms(expanded(self.values)) / size, backlog)
-            return self._replace(least=size, backlog=max(held / 4, _LEAST_BACKLOG))
-        least = min(self.least or size, size)
-        return self._replace(least=least, backlog=backlog if backlog < most else 0.0)
-
     def facts(self) -> list[float]:
         """All but the values, as numbers of one type."""
-        return [float(fact) for fact in self[1:]]
+        return [float(fact) for fact in (self.serial, self.since, self.limit, *self.backlog)]
 
     @classmethod
     def of(cls, values: NDArray[Any], facts: Sequence[float]) -> Residual:
-        serial, since, *rest = facts
-        return cls(values, int(serial), int(since), *rest)
+        serial, since, limit, *backlog = facts
+        return cls(values, int(serial), int(since), limit, Backlog(*backlog))
 
 
 @dataclass

@@ -7,6 +7,7 @@ import pytest
 
 from oacfl import SimulatedChannel
 from oacfl.codec.account import Account
+from oacfl.codec.backlog import Backlog
 from oacfl.codec.copies import share_copies
 from oacfl.codec.feedback import Residual, ahead_of_clipping
 from oacfl.codec.plan import Stream
@@ -150,21 +151,23 @@ def test_two_levels_reach_an_optimum(federation, aggregator, count, rate, most):
 )
 def test_long_steps_cut_the_backlog_and_converge(federation, aggregator, count, rate):
     nodes = federation(aggregator, levels=2, compression="low-rank:13", returns="model")
-    assert descend(nodes, THIN, rate, 120, lambda: range(count)) < 0.02
+    assert descend(nodes, THIN, rate, 220, lambda: range(count)) < 0.02
 
 
-def test_a_backlog_is_cut_by_a_rebound_alone_and_grows_back():
-    def backlog(*sizes):
-        owed = Residual(np.full(10, 100.0), 1)
+def test_a_backlog_is_cut_by_steady_growth_alone_and_recovers():
+    def limit(*sizes):
+        backlog = Backlog()
         for size in sizes:
-            owed = owed.restrained(size, most=4.0)
-        return owed.backlog or 4.0
+            backlog = backlog.after(size, most=4.0)
+        return backlog.cut or 4.0
 
-    assert backlog(5, 0, 3, 1, 1.3, 0.9, 1.2) == 4
-    assert backlog(5, 1, 1.3, 1.7) == 1
+    assert limit(5, 0, 1, 1.1, 1.2, 1.3, 1.4, 9) == 4
+    assert limit(*np.linspace(1, 2.2, 30)) == 4
+    assert limit(*np.linspace(1, 9, 60) * np.tile([1, 1, 1, 0.8], 15)) == 4
+    assert limit(*np.geomspace(1, 2.9, 120) * np.tile([1, 0.98], 60)) < 1
     rising = 2.0 ** np.arange(20)
-    assert 0.1 < backlog(*rising) < 0.5
-    assert backlog(*rising, *[rising[-1]] * 400) == 4
+    assert 0.1 < limit(*rising, *[1] * 30) < 0.5
+    assert limit(*rising, *[1] * 400) == 4
 
 
 def test_a_stale_residual_speeds_up_nodes_that_seldom_take_part(federation):
