@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from oacfl.channel.simulated import SimulatedChannel
     from oacfl.core.constellation import Constellation
     from oacfl.core.functions import Function
-    from oacfl.experiment.strategy_report import write_report
+    from oacfl.experiment.report.strategy import write_report
     from oacfl.flower.local import run_local
     from oacfl.flower.mod import over_the_air_mod
     from oacfl.flower.strategy import OverTheAir
@@ -49,7 +49,7 @@ _MODULES = {
     "compute": "oacfl.analysis.compute",
     "over_the_air_mod": "oacfl.flower.mod",
     "run_local": "oacfl.flower.local",
-    "write_report": "oacfl.experiment.strategy_report",
+    "write_report": "oacfl.experiment.report.strategy",
 }
 
 sys.meta_path.append(Forwarder())

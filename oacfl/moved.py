@@ -14,6 +14,21 @@ MOVED = {
     "oacfl.channel.options": "oacfl.link",
     "oacfl.channel.receiver": "oacfl.receiver.receiver",
     "oacfl.core.excess": "oacfl.receiver.excess",
+    "oacfl.experiment.charts": "oacfl.experiment.report.charts",
+    "oacfl.experiment.data_options": "oacfl.experiment.data.options",
+    "oacfl.experiment.describe": "oacfl.experiment.report.describe",
+    "oacfl.experiment.examples": "oacfl.experiment.data.examples",
+    "oacfl.experiment.idx": "oacfl.experiment.data.idx",
+    "oacfl.experiment.inputs": "oacfl.experiment.data.inputs",
+    "oacfl.experiment.labels": "oacfl.experiment.data.labels",
+    "oacfl.experiment.legacy_table": "oacfl.experiment.data.legacy_table",
+    "oacfl.experiment.markup": "oacfl.experiment.report.markup",
+    "oacfl.experiment.model_file": "oacfl.experiment.app.model_file",
+    "oacfl.experiment.partition": "oacfl.experiment.data.partition",
+    "oacfl.experiment.rerun": "oacfl.experiment.app.rerun",
+    "oacfl.experiment.strategy_report": "oacfl.experiment.report.strategy",
+    "oacfl.experiment.tabular": "oacfl.experiment.data.tabular",
+    "oacfl.experiment.userdata": "oacfl.experiment.data.userdata",
 }
 
 

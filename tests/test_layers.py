@@ -51,6 +51,14 @@ def test_the_receiver_knows_the_uplink_interface_and_not_the_simulator():
         ("oacfl.channel.loud", "LoudNodesError"),
         ("oacfl.channel.options", "LinkOptions"),
         ("oacfl.channel.receiver", "Receiver"),
+        ("oacfl.experiment.app", "run_app"),
+        ("oacfl.experiment.charts", "render"),
+        ("oacfl.experiment.data", "load_dataset"),
+        ("oacfl.experiment.data_options", "DataOptions"),
+        ("oacfl.experiment.partition", "partition"),
+        ("oacfl.experiment.report", "write_report"),
+        ("oacfl.experiment.strategy_report", "save_results"),
+        ("oacfl.experiment.userdata", "read_examples"),
     ],
 )
 def test_an_earlier_import_path_gives_the_same_object(module, name):

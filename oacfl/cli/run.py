@@ -79,9 +79,9 @@ def _train(settings: RunConfig, stated: set[str]) -> None:
 
 def _print_results(summary: "Summary", folder: Path, verdict: Sequence[str] = ()) -> None:
     """End with status 1 if no round trained."""
-    from oacfl.experiment.describe import describe_channel, link_lines, round_remarks
     from oacfl.experiment.folder import REPORT
     from oacfl.experiment.history import format_cer
+    from oacfl.experiment.report.describe import describe_channel, link_lines, round_remarks
 
     print()
     if summary.accuracy is not None:

@@ -14,7 +14,7 @@ from torch.nn.functional import cross_entropy
 from oacfl.experiment.attacks import OMNISCIENT, forge_update
 from oacfl.experiment.config import RunConfig
 from oacfl.experiment.data import Dataset
-from oacfl.experiment.partition import Rows
+from oacfl.experiment.data.partition import Rows
 from oacfl.experiment.sampling import sample_clients
 from oacfl.flower.mod import over_the_air_mod
 

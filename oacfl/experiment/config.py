@@ -13,14 +13,13 @@ from oacfl import loading
 from oacfl.channel.models.cell_options import CellOptions
 from oacfl.codec.options import CodecOptions
 from oacfl.core.checks import unknown
-from oacfl.experiment.data_options import DataOptions
+from oacfl.experiment.data.options import BUILT_IN_DATA, DataOptions
 from oacfl.files import read_toml, resolve
 from oacfl.link import IMPAIRMENTS, LinkOptions
 from oacfl.options import describe_errors, typed
 
-FORMAT_VERSION = 3  # each version only adds options, so an older file means what it meant
+FORMAT_VERSION = 4  # each version only adds options, so an older file means what it meant
 DEFAULT_CLIENTS = 10
-BUILT_IN_DATA = ("digits", "fashion-mnist")
 ATTACK_STRENGTHS = {"scale": 10.0, "sign-flip": 1.0, "noise": 10.0, "alie": 1.5, "ipm": 2.0}
 _ALWAYS_SAVED = {"label_column", "alpha", "power_limit_db", "max_repeats", "device", "threads"}
 _PATHS = ("data", "constellation", "impairment", "testbed", "out", "app")
@@ -35,9 +34,17 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
         None, ge=1, description="Clients that train in each round, drawn at random; else all."
     )
     rounds: int = Field(30, ge=1, le=100_000, description="Rounds.")
-    partition: Literal["iid", "dirichlet"] = Field("iid", description="How the data is shared out.")
+    partition: Literal["iid", "dirichlet", "shards", "classes"] = Field(
+        "iid", description="How the data is shared out."
+    )
     alpha: float = Field(
         0.5, gt=0, le=1e6, description="The Dirichlet concentration; smaller is more skewed."
+    )
+    shards_per_client: int = Field(
+        2, ge=1, le=10_000, description="For the partition shards: pieces of the sorted data."
+    )
+    classes_per_client: int = Field(
+        2, ge=1, le=1000, description="For the partition classes: how many each client has."
     )
     local_steps: int = Field(30, ge=1, le=1_000_000, description="SGD steps a client and round.")
     batch_size: int = Field(64, ge=1, le=1_000_000, description="Examples in a step.")

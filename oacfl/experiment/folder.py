@@ -16,12 +16,12 @@ from pydantic import TypeAdapter, ValidationError
 
 import oacfl
 from oacfl.experiment.config import RunConfig, build_config, check_version, read_options
-from oacfl.experiment.data_options import is_table
+from oacfl.experiment.data.options import is_table
 from oacfl.experiment.history import RoundRecord, error_rate
 from oacfl.files import read_toml, write_atomically
 from oacfl.tables import write_csv
 
-FORMAT_VERSION = 3  # `Summary.load` fills in what older versions lack
+FORMAT_VERSION = 4  # `Summary.load` fills in what older versions lack
 CONFIG, CHECKPOINT, SUMMARY, ROUNDS = "config.toml", "checkpoint.npz", "summary.json", "rounds.csv"
 MODEL, PLOT, REPORT = "model.pt", "accuracy.png", "report.html"
 WIRED = "wired"  # the folder, within a run's, of the same job over a wired network
@@ -161,9 +161,7 @@ def resolve_config(options: Mapping[str, Any]) -> RunConfig:
         raise ValueError("resume works for the built-in job; an app keeps its own checkpoints")
     if not (folder / CONFIG).is_file():
         raise ValueError(f"there is no run to resume in {folder}: it has no {CONFIG}")
-    stored = read_options(folder / CONFIG)
-    if read_toml(folder / CONFIG).get("format_version") == 1 and is_table(stored.get("data")):
-        stored["legacy_table"] = True  # its checkpoint fits the columns that version chose
+    stored = read_options(folder / CONFIG) | reading_rules(folder)
     before = build_config(stored)
     for name in options:
         if name not in _MAY_CHANGE and getattr(config, name) != getattr(before, name):
@@ -172,6 +170,18 @@ def resolve_config(options: Mapping[str, Any]) -> RunConfig:
                 f"cannot be resumed with {getattr(config, name)!r}; start a new run for that"
             )
     return build_config({**stored, **options})
+
+
+def reading_rules(folder: Path) -> dict[str, Any]:
+    """The options that read a stored run's table as its release did, as its checkpoint needs."""
+    stored = read_options(folder / CONFIG)
+    rules = {name: stored[name] for name in ("legacy_table", "table_rules") if name in stored}
+    version = read_toml(folder / CONFIG).get("format_version")
+    if rules or not is_table(stored.get("data")):
+        return rules
+    return (
+        {"legacy_table": True} if version == 1 else {"table_rules": 2} if version in (2, 3) else {}
+    )
 
 
 @contextmanager

@@ -27,12 +27,12 @@ from oacfl.experiment.client import build_client, evaluate
 from oacfl.experiment.config import RunConfig
 from oacfl.experiment.coverage import coverage
 from oacfl.experiment.data import Dataset, load_dataset
-from oacfl.experiment.describe import classify_air
+from oacfl.experiment.data.partition import Rows, partition
 from oacfl.experiment.folder import Summary, air_of
 from oacfl.experiment.history import RoundRecord
 from oacfl.experiment.models import build_model, choose_device
-from oacfl.experiment.partition import Rows, partition
 from oacfl.experiment.report import write_report
+from oacfl.experiment.report.describe import classify_air
 from oacfl.experiment.sampling import SampledGrid, sample_clients
 from oacfl.experiment.unused import unused_notes
 from oacfl.experiment.watcher import Watcher

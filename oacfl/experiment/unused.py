@@ -10,8 +10,8 @@ from pathlib import Path
 
 from oacfl.channel.models.cell_options import CellOptions
 from oacfl.codec.options import CodecOptions
-from oacfl.experiment.config import ATTACK_STRENGTHS, BUILT_IN_DATA, RunConfig, show
-from oacfl.experiment.data_options import DataOptions
+from oacfl.experiment.config import ATTACK_STRENGTHS, RunConfig, show
+from oacfl.experiment.data.options import BUILT_IN_DATA, DataOptions
 from oacfl.link import UNFADED, UPLOADS, AirOptions, LinkOptions
 from oacfl.options import typed
 from oacfl.receiver.options import ReceiverOptions
@@ -142,6 +142,10 @@ def _scheme(config: RunConfig) -> Rules:
 def _training(config: RunConfig) -> Rules:
     if config.partition != "dirichlet":
         yield ["alpha"], "it belongs to the partition dirichlet"
+    if config.partition != "shards":
+        yield ["shards_per_client"], "it belongs to the partition shards"
+    if config.partition != "classes":
+        yield ["classes_per_client"], "it belongs to the partition classes"
     if config.sample is not None and config.sample == config.clients:
         yield ["sample"], "that is every client"
     if not config.attackers:

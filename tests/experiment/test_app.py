@@ -10,8 +10,8 @@ from flwr.server import History
 from flwr.serverapp.strategy import FedAvg, Result
 
 import oacfl
-from oacfl.experiment import charts
 from oacfl.experiment.app import AppError
+from oacfl.experiment.report import charts
 from oacfl.flower.report import RoundReport
 
 

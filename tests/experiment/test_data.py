@@ -7,7 +7,7 @@ from sklearn.datasets import load_digits
 
 from oacfl.experiment.config import RunConfig
 from oacfl.experiment.data import load_dataset
-from oacfl.experiment.partition import partition
+from oacfl.experiment.data.partition import partition
 
 DIGITS = load_digits()
 

@@ -10,12 +10,12 @@ import pytest
 from oacfl_radio.service import RadioChannel
 from oacfl_radio.service.virtual import virtual_file
 
-from oacfl.experiment import charts, client
+from oacfl.experiment import client
 from oacfl.experiment.config import RunConfig
-from oacfl.experiment.describe import classify_air
 from oacfl.experiment.folder import Summary
 from oacfl.experiment.history import RoundRecord
-from oacfl.experiment.report import write_report
+from oacfl.experiment.report import charts, write_report
+from oacfl.experiment.report.describe import classify_air
 
 
 class Page(HTMLParser):

@@ -9,7 +9,8 @@ import time
 import numpy as np
 import pytest
 
-from oacfl.experiment import charts, client, data, job
+from oacfl.experiment import client, data, job
+from oacfl.experiment.report import charts
 
 QUICK = ("--rounds", 3, "--local-steps", 2, "--clients", 3)
 T_975 = 4.303  # Student's t with two degrees of freedom, from a printed table

@@ -4,10 +4,10 @@ from itertools import count
 
 import pytest
 
-from oacfl.experiment import charts
 from oacfl.experiment.config import RunConfig
 from oacfl.experiment.data import load_dataset
 from oacfl.experiment.job import run_job
+from oacfl.experiment.report import charts
 from oacfl.experiment.unused import unused_options
 from oacfl.experiment.watcher import Watcher
 

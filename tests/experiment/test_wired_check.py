@@ -11,7 +11,8 @@ import pytest
 from flwr.serverapp.strategy import FedAvg
 
 from oacfl import Constellation, OverTheAir, SimulatedChannel
-from oacfl.experiment import charts, rerun
+from oacfl.experiment.app import rerun
+from oacfl.experiment.report import charts
 from oacfl.experiment.wired_check import FINE, UNKNOWN, WORSE, Recording, compare
 from oacfl.flower.report import RoundReport
 

@@ -9,11 +9,10 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from oacfl.experiment import charts, markup
 from oacfl.experiment.config import RunConfig, show
 from oacfl.experiment.folder import PLOT, REPORT, Summary
 from oacfl.experiment.history import format_cer
-from oacfl.experiment.report import TERMS
+from oacfl.experiment.report import TERMS, charts, markup
 from oacfl.experiment.sweep.plan import Sweep
 from oacfl.experiment.sweep.results import (
     CaseResult,

@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
 
 from oacfl.experiment.config import RunConfig
-from oacfl.experiment.data_options import DataOptions
+from oacfl.experiment.data.options import DataOptions
 from oacfl.files import describe_error
 
 if TYPE_CHECKING:

@@ -19,7 +19,8 @@ from flwr.serverapp import ServerApp
 
 import oacfl
 from oacfl.core.checks import unknown
-from oacfl.experiment import markup
+from oacfl.experiment.app.model_file import MODEL_KEY, keep_models
+from oacfl.experiment.app.rerun import Workspace, fresh_start
 from oacfl.experiment.config import DEFAULT_CLIENTS, RunConfig
 from oacfl.experiment.folder import (
     CONFIG,
@@ -31,10 +32,8 @@ from oacfl.experiment.folder import (
     write_rounds,
 )
 from oacfl.experiment.history import partition_of
-from oacfl.experiment.model_file import MODEL_KEY, keep_models
-from oacfl.experiment.report import write_report
-from oacfl.experiment.rerun import Workspace, fresh_start
-from oacfl.experiment.strategy_report import RESULTS, save_results, summarise
+from oacfl.experiment.report import markup, write_report
+from oacfl.experiment.report.strategy import RESULTS, save_results, summarise
 from oacfl.experiment.watcher import Watcher
 from oacfl.experiment.wired_check import Recording, Verdict, compare
 from oacfl.files import read_toml, write_atomically

@@ -1,10 +1,13 @@
 """The options that say which data a run trains on, and how to read it."""
 
 from pathlib import Path
+from typing import Literal
 
 from pydantic import Field
 
 from oacfl.tables.options import OptionalText, TableOptions, Text, Texts
+
+BUILT_IN_DATA = ("digits", "fashion-mnist")
 
 
 class DataOptions(TableOptions):
@@ -28,6 +31,16 @@ class DataOptions(TableOptions):
     )
     category_columns: Texts = Field(
         default=None, description="Use these as categories, with one input for each value."
+    )
+    task: Literal["classification", "regression"] = Field(
+        default="classification", description="Whether the label is a class or a number to predict."
+    )
+    table_rules: int | None = Field(
+        default=None,
+        ge=2,
+        le=2,
+        description="2 reads the table as the second release did. Resuming one of its runs sets "
+        "this.",
     )
     legacy_table: bool | None = Field(
         default=None,

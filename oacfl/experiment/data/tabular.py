@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.experiment.data_options import DataOptions
-from oacfl.experiment.examples import CLIENT, Examples
-from oacfl.experiment.inputs import read_inputs
-from oacfl.experiment.labels import look_alikes, read_labels, read_names
-from oacfl.experiment.legacy_table import read_legacy_inputs
+from oacfl.experiment.data.examples import CLIENT, Examples
+from oacfl.experiment.data.inputs import read_inputs
+from oacfl.experiment.data.labels import look_alikes, read_labels, read_names
+from oacfl.experiment.data.legacy_table import read_legacy_inputs
+from oacfl.experiment.data.options import DataOptions
 from oacfl.tables import Table, read_table
 from oacfl.tables.cells import counted, listing
 

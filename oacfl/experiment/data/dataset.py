@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.core.checks import unknown
-from oacfl.experiment.config import BUILT_IN_DATA, RunConfig
-from oacfl.experiment.examples import MAX_CLASSES, Examples
-from oacfl.experiment.idx import read_idx_folder
-from oacfl.experiment.userdata import read_examples
+from oacfl.experiment.data.examples import MAX_CLASSES, Examples
+from oacfl.experiment.data.idx import read_idx_folder
+from oacfl.experiment.data.options import BUILT_IN_DATA, DataOptions
+from oacfl.experiment.data.userdata import read_examples
 
 _DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 _TEST_SHARE = 0.2
@@ -25,21 +25,39 @@ class Dataset:
     """Inputs are float32, (rows, features) or (rows, channels, height, width).
 
     Attributes:
-        classes: The name of each label.
+        train_y: The classes' numbers (rows,), or in a regression float32 (rows, targets).
+        classes: The name of each label; none in a regression.
         owners: For each training row, its client's number, if the data says.
         scaling: How raw values became inputs: (value - offset) / scale, where a gap in a table has
-            the value `fill`.
+            the value `fill`. In a regression, `label_offset` and `label_scale` say the same of
+            each target.
         notes: What was assumed or skipped in the user's file.
     """
 
     train_x: NDArray[np.float32]
-    train_y: NDArray[np.int64]
+    train_y: NDArray[Any]
     test_x: NDArray[np.float32]
-    test_y: NDArray[np.int64]
+    test_y: NDArray[Any]
     classes: list[str]
     owners: NDArray[np.int64] | None = None
     scaling: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    @property
+    def is_regression(self) -> bool:
+        return not self.classes
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers a model gives for each example."""
+        return int(self.train_y.shape[1]) if self.is_regression else len(self.classes)
+
+    @property
+    def commonest_share(self) -> float | None:
+        """The test accuracy of always answering the training set's commonest class."""
+        if self.is_regression:
+            return None
+        return float(np.mean(self.test_y == np.bincount(self.train_y).argmax()))
 
     def checksum(self) -> int:
         """Tells whether a resumed run still has the same data."""
@@ -50,7 +68,7 @@ class Dataset:
         return total
 
 
-def load_dataset(config: RunConfig) -> Dataset:
+def load_dataset(config: DataOptions) -> Dataset:
     if config.data == "digits":
         from sklearn.datasets import load_digits
 

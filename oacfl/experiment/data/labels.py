@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.experiment.examples import MAX_CLASSES
+from oacfl.experiment.data.examples import MAX_CLASSES
 from oacfl.tables import Table
 
 _BINS = 4

@@ -9,7 +9,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.experiment.inputs import join_inputs, read_categories
+from oacfl.experiment.data.inputs import join_inputs, read_categories
 from oacfl.tables import Table
 from oacfl.tables.cells import LEGACY_GAPS, listing, mostly_numbers
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl.experiment.labels import look_alikes
+from oacfl.experiment.data.labels import look_alikes
 from oacfl.tables import Table, roles
 from oacfl.tables.cells import counted, listing
 from oacfl.tables.columns import Cells

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.core.checks import unknown
-from oacfl.experiment.data_options import DataOptions
-from oacfl.experiment.examples import CLIENT, Examples
+from oacfl.experiment.data.examples import CLIENT, Examples
+from oacfl.experiment.data.options import DataOptions
 
 __all__ = ["Examples", "read_examples"]
 _LARGEST = float(np.finfo(np.float32).max)
@@ -22,7 +22,7 @@ def read_examples(
         raise ValueError(f"{path} holds a single array; save inputs and labels with numpy.savez")
     if path.suffix.lower() == ".npz":
         return _read_npz(path, label, client)
-    from oacfl.experiment.tabular import read_table_examples  # loads pandas
+    from oacfl.experiment.data.tabular import read_table_examples  # loads pandas
 
     return read_table_examples(path, label, client, options or DataOptions())
 

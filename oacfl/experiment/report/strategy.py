@@ -17,11 +17,11 @@ from oacfl.channel.ledger import Attendance
 from oacfl.channel.models.cell_options import CellOptions
 from oacfl.channel.models.measured import MEASURED
 from oacfl.experiment import folder as files
-from oacfl.experiment import report as pages
 from oacfl.experiment.coverage import coverage, simulated_air
-from oacfl.experiment.describe import classify_air
 from oacfl.experiment.folder import Summary
 from oacfl.experiment.history import RoundRecord
+from oacfl.experiment.report import run as pages
+from oacfl.experiment.report.describe import classify_air
 from oacfl.flower.report import RoundReport
 from oacfl.flower.strategy import OverTheAir
 from oacfl.options import typed

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from oacfl.channel.baselines import orthogonal_uses
-from oacfl.experiment import charts, markup
 from oacfl.experiment.config import RunConfig, show
-from oacfl.experiment.describe import link_lines, opening_sentence, round_remarks, spans
 from oacfl.experiment.folder import PLOT, REPORT, Summary
 from oacfl.experiment.history import format_cer
+from oacfl.experiment.report import charts, markup
+from oacfl.experiment.report.describe import link_lines, opening_sentence, round_remarks, spans
 from oacfl.experiment.unused import unused_notes, unused_options
 from oacfl.experiment.wired_check import FINE, Verdict
 from oacfl.files import resolve, write_atomically
