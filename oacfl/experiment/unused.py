@@ -5,12 +5,14 @@ They are named and not refused, so that one file can serve a comparison of chann
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from oacfl.channel.models.cell_options import CellOptions
 from oacfl.codec.options import CodecOptions
 from oacfl.experiment.config import ATTACK_STRENGTHS, RunConfig, show
+from oacfl.experiment.data.kinds import kind_of
 from oacfl.experiment.data.options import BUILT_IN_DATA, DataOptions
 from oacfl.link import UNFADED, UPLOADS, AirOptions, LinkOptions
 from oacfl.options import typed
@@ -21,6 +23,7 @@ Rules = Iterator[tuple[Iterable[str], str]]
 _POWER = ("attack_power_db", "attack_power_on")
 _QUANTISER = ("levels", "digits", "constellation")
 _RECEIVER = ("decoder", "joint_nodes", "screen", "max_repeats")
+_COLUMN_LISTS = ("columns", "skip_columns", "keep_columns", "category_columns")
 _SIMULATED = AirOptions.model_fields.keys() - {"channel"} | CellOptions.model_fields.keys()
 #: The options that decide which clients upload, and how fast.
 _UPLOADING = {"snr", "scheduling", "antennas", "csi_snr", "uploads", *CellOptions.model_fields}
@@ -157,8 +160,25 @@ def _training(config: RunConfig) -> Rules:
 
 
 def _data(config: RunConfig) -> Rules:
-    reading, path = DataOptions.model_fields.keys() - {"data"}, Path(config.data)
-    if config.data in BUILT_IN_DATA or path.is_dir():
+    path = Path(config.data)
+    kind = "built-in" if config.data in BUILT_IN_DATA else kind_of(path)
+    if kind != "images":
+        yield ["image_size"], f"{path.name} is not a folder of images"
+    if kind != "table":
+        # Data that cannot serve the task, or has no such labels, is refused when it is read.
+        used = {"npz": ["label_column", "client_column"], "cifar": ["label_column"]}.get(kind, [])
+        reading = DataOptions.model_fields.keys() - {"data", "task", "image_size", *used}
         yield reading, f"{path.name} is not a table"
-    elif path.suffix.lower() == ".npz":
-        yield reading - {"label_column", "client_column"}, f"{path.name} is not a table"
+    if config.task == "regression":
+        yield ["label_bins"], "a regression predicts the label itself"
+    if config.legacy_table:
+        # There, a list of columns can only keep the column "client" from being the clients'.
+        lists = [
+            name
+            for name in _COLUMN_LISTS
+            if config.client_column or not re.search(r"(?i)client|\d", show(getattr(config, name)))
+        ]
+        yield (
+            ["label_bins", "table_rules", *lists],
+            "legacy-table reads the table as oacfl 0.1.0 did",
+        )

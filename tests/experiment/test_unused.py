@@ -6,6 +6,7 @@ import pytest
 
 from oacfl.experiment.config import RunConfig
 from oacfl.experiment.data import load_dataset
+from oacfl.experiment.data.options import is_table
 from oacfl.experiment.job import run_job
 from oacfl.experiment.report import charts
 from oacfl.experiment.unused import unused_options
@@ -114,3 +115,27 @@ def test_what_is_named_does_not_change_the_result(tmp_path, options):
                 assert result({name: value}) == (losses, pytest.approx(uses, rel=1e-3)), name
             except ValueError:
                 continue  # a refusal is as good as a note
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "used"),
+    [
+        ("digits", {}, ""),
+        ("idx", {}, ""),
+        ("images", {}, "image_size"),
+        ("cifar", {}, "label_column"),
+        ("cifar-100-python.tar.gz", {}, "label_column"),
+        ("own.NPZ", {}, "label_column client_column"),
+        ("own.csv", {}, "label_column client_column label_bins table_rules skip_columns"),
+        ("own.csv", {"task": "regression"}, "label_column client_column table_rules skip_columns"),
+        ("own.csv", {"legacy_table": True}, "label_column client_column"),
+    ],
+)
+def test_the_options_that_each_kind_of_data_uses(tmp_path, data, options, used):
+    for name in ("idx/t10k-images-idx3-ubyte", "images/a/1.png", "cifar/data_batch_1"):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).touch()
+    config = RunConfig(data=data if data == "digits" else str(tmp_path / data), **options)
+    names = "task image_size label_column client_column label_bins table_rules skip_columns"
+    assert set(names.split()) - unused_options(config).keys() == {"task", *used.split()}
+    assert is_table(config.data) == (data == "own.csv")

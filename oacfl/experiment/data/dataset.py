@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,13 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.core.checks import unknown
-from oacfl.experiment.data.examples import MAX_CLASSES, Examples
+from oacfl.experiment.data.examples import FOR_REGRESSION, MAX_CLASSES, Examples
 from oacfl.experiment.data.idx import read_idx_folder
+from oacfl.experiment.data.kinds import is_cifar_file, kind_of
 from oacfl.experiment.data.options import BUILT_IN_DATA, DataOptions
+from oacfl.experiment.data.scaling import scale_channels, scale_inputs, scale_targets
 from oacfl.experiment.data.userdata import read_examples
 
 _DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 _TEST_SHARE = 0.2
+_ONLY_CLASSES = {"idx": "IDX files", "cifar": "CIFAR", "images": "a folder of images"}
 
 
 @dataclass(frozen=True)
@@ -69,25 +73,66 @@ class Dataset:
 
 
 def load_dataset(config: DataOptions) -> Dataset:
-    if config.data == "digits":
-        from sklearn.datasets import load_digits
-
-        digits = load_digits()
-        return _split(Examples(digits.images[:, None], digits.target, None))
-    if config.data == "fashion-mnist":
-        if not _DEBIAN_FASHION_MNIST.is_dir():
-            raise ValueError(
-                "Fashion-MNIST is not installed: run 'apt install dataset-fashion-mnist', or pass "
-                "a folder with its four IDX files as --data FOLDER"
-            )
-        return _from_idx(_DEBIAN_FASHION_MNIST)
+    regression = config.task == "regression"
+    if config.data in BUILT_IN_DATA:
+        if regression:
+            raise _no_targets(config.data)
+        return _digits() if config.data == "digits" else _fashion_mnist()
     path = Path(config.data)
-    if path.is_dir():
+    _check_path(path)
+    kind = kind_of(path)
+    if regression and kind in _ONLY_CLASSES:
+        raise _no_targets(f"{path}, taken as {_ONLY_CLASSES[kind]},")
+    if kind == "idx":
         return _from_idx(path)
-    if not path.exists():
+    # The readers load on demand, since the command's help imports this package.
+    if kind == "cifar":
+        from oacfl.experiment.data.cifar import read_cifar
+
+        return _split(read_cifar(path, config.label_column))
+    if kind == "images":
+        from oacfl.experiment.data.image_folder import read_image_folder
+
+        return _split(read_image_folder(path, config.image_size))
+    examples = read_examples(path, config.label_column, config.client_column, config)
+    return _split(examples, regression)
+
+
+def _no_targets(data: str) -> ValueError:
+    return ValueError(
+        f"{data} has only classes; --task regression needs a table or an .npz file as --data"
+    )
+
+
+def _check_path(path: Path) -> None:
+    if path.is_file():
+        if is_cifar_file(path):
+            raise ValueError(f"{path} is one file of CIFAR; pass its folder: --data {path.parent}")
+    elif not path.exists():
         hint = "" if path.suffix else f"; {unknown('data set', path.name, BUILT_IN_DATA)}"
+        if cifar := re.fullmatch(r"cifar[-_ ]?(100?)?(-[a-z-]+)?(\.tar\.gz)?", path.name.lower()):
+            hint = (
+                f", and oacfl downloads nothing. Get cifar-{cifar[1] or 10}-python.tar.gz from "
+                "https://www.cs.toronto.edu/~kriz/cifar.html, and pass that file, or the folder "
+                "that holds it, as --data"
+            )
         raise ValueError(f"there is no file or folder {path}{hint}")
-    return _split(read_examples(path, config.label_column, config.client_column, config))
+
+
+def _digits() -> Dataset:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    return _split(Examples(digits.images[:, None], digits.target, None))
+
+
+def _fashion_mnist() -> Dataset:
+    if not _DEBIAN_FASHION_MNIST.is_dir():
+        raise ValueError(
+            "Fashion-MNIST is not installed: run 'apt install dataset-fashion-mnist', or pass "
+            "a folder with its four IDX files as --data FOLDER"
+        )
+    return _from_idx(_DEBIAN_FASHION_MNIST)
 
 
 def _from_idx(folder: Path) -> Dataset:
@@ -103,49 +148,57 @@ def _from_idx(folder: Path) -> Dataset:
     )
 
 
-def _split(examples: Examples) -> Dataset:
-    """Hold out a fifth of each class, the same for every seed, and standardise the inputs.
-
-    Gaps are filled, and the scale is set, from the training rows alone.
-    """
-    classes, labels = np.unique(examples.labels, return_inverse=True)
-    if not 2 <= len(classes) <= MAX_CLASSES:
-        raise ValueError(
-            f"the labels must name 2 to {MAX_CLASSES} classes; they name {len(classes)}. "
-            "For regression, write an app of your own with 'oacfl new'"
-        )
-    rng, held_out = np.random.default_rng(0), np.zeros(len(labels), bool)
-    for label in range(len(classes)):
-        rows = rng.permutation(np.flatnonzero(labels == label))
-        held_out[rows[: round(len(rows) * _TEST_SHARE)]] = True
-    if not held_out.any():
-        raise ValueError("too few rows: no class has the three that a test example needs")
-    raw, filling = examples.inputs, {}
-    if raw.ndim == 2 and np.isnan(raw).any():
-        fill = np.array([_median(column[~held_out]) for column in raw.T], raw.dtype)
-        raw, filling = np.where(np.isnan(raw), fill, raw), {"fill": fill.tolist()}
-    train = raw[~held_out]
-    # Columns have units of their own; the pixels of an image share theirs.
-    offset = train.mean(0, np.float64)
-    scale = (train - offset).std(0 if train.ndim == 2 else None)
-    scale = np.where(scale > 0, scale, 1)
-    inputs = ((raw - offset) / scale).astype(np.float32)
+def _split(examples: Examples, regression: bool = False) -> Dataset:
+    """Set the test rows apart, and standardise by the training rows alone."""
+    held_out, label_scaling = examples.held_out, dict[str, Any]()
+    if regression:
+        if held_out is None:
+            held_out = _hold_out(np.zeros(len(examples.labels), np.int64))
+            if not held_out.any():
+                raise ValueError(f"too few rows: a test example needs three; got {len(held_out)}")
+        classes: list[str] = []
+        labels, label_scaling = scale_targets(examples.labels, held_out)
+    else:
+        classes, labels = _number_classes(examples)
+        held_out = _hold_out(labels) if held_out is None else held_out
+        if not held_out.any():
+            hint = "" if examples.classes else f". {FOR_REGRESSION}"
+            raise ValueError(
+                f"too few rows: no class has the three that a test example needs{hint}"
+            )
+    scale = scale_channels if examples.by_channel else scale_inputs
+    train_x, test_x, scaling = scale(examples.inputs, held_out)
     owners = None
     if examples.clients is not None:
         owners = np.unique(examples.clients[~held_out], return_inverse=True)[1]
-    return Dataset(
-        inputs[~held_out],
-        labels[~held_out].astype(np.int64),
-        inputs[held_out],
-        labels[held_out].astype(np.int64),
-        [examples.classes[name] if examples.classes else str(name) for name in classes],
-        owners,
-        {"offset": offset.tolist(), "scale": scale.tolist(), "features": examples.features}
-        | filling,
-        examples.notes,
-    )
+    scaling |= {"features": examples.features} | label_scaling
+    train_y, test_y = labels[~held_out], labels[held_out]
+    return Dataset(train_x, train_y, test_x, test_y, classes, owners, scaling, examples.notes)
 
 
-def _median(values: NDArray[Any]) -> float:
-    present = values[~np.isnan(values)]
-    return float(np.median(present.astype(np.float64))) if len(present) else 0.0
+def _number_classes(examples: Examples) -> tuple[list[str], NDArray[Any]]:
+    """The classes' names, and each row's class."""
+    if examples.classes and examples.held_out is not None:  # a published set keeps its numbers
+        names, labels = examples.classes, examples.labels
+    else:
+        values, labels = np.unique(examples.labels, return_inverse=True)
+        names = [examples.classes[v] if examples.classes else _name(v) for v in values]
+    if not 2 <= len(names) <= MAX_CLASSES:
+        raise ValueError(
+            f"the labels must name 2 to {MAX_CLASSES} classes; they name {len(names)}"
+            + f". {FOR_REGRESSION}" * (len(names) > 1)
+        )
+    return names, labels.astype(np.int64)
+
+
+def _name(label: object) -> str:
+    return label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
+
+
+def _hold_out(labels: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """A fifth of each class, the same for every seed."""
+    rng, held_out = np.random.default_rng(0), np.zeros(len(labels), bool)
+    for label in np.unique(labels):
+        rows = rng.permutation(np.flatnonzero(labels == label))
+        held_out[rows[: round(len(rows) * _TEST_SHARE)]] = True
+    return held_out

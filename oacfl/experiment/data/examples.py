@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+FOR_REGRESSION = "If the label is a number to predict, add --task regression"
 MAX_CLASSES = 1000
 CLIENT = "client"  # the column or array that says whose row it is, unless another is named
 
@@ -16,6 +18,8 @@ class Examples:
     Attributes:
         inputs: NaN marks a gap in a table.
         classes: The names of the labels 0, 1, ..., if the labels are not their own names.
+        held_out: Which rows are the test set, if the data has one of its own.
+        by_channel: Whether these are images to standardise per channel, and not per pixel.
     """
 
     inputs: NDArray[Any]
@@ -24,3 +28,5 @@ class Examples:
     features: list[str] | None = None
     notes: tuple[str, ...] = ()
     classes: list[str] | None = None
+    held_out: NDArray[np.bool_] | None = None
+    by_channel: bool = False

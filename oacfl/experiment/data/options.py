@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from oacfl.experiment.data.kinds import kind_of
 from oacfl.tables.options import OptionalText, TableOptions, Text, Texts
 
 BUILT_IN_DATA = ("digits", "fashion-mnist")
@@ -13,11 +14,19 @@ BUILT_IN_DATA = ("digits", "fashion-mnist")
 class DataOptions(TableOptions):
     data: str = Field(
         default="digits",
-        description="digits, fashion-mnist, a folder of IDX files, or a .csv or .npz file.",
+        description="digits, fashion-mnist, a .csv or .npz file, CIFAR's archive or folder, or a "
+        "folder of IDX files or of images.",
+    )
+    image_size: int | None = Field(
+        default=None,
+        ge=1,
+        le=4096,
+        description="Resize and centre-crop a folder's images to a square of this many pixels.",
     )
     label_column: Text = Field(
         default="label",
-        description="The column that holds the classes: a name, or a position from 1.",
+        description="The column or array that holds the labels: a name, or a position from 1. "
+        "For CIFAR-100, fine or coarse.",
     )
     label_bins: int | None = Field(
         default=None,
@@ -51,4 +60,4 @@ class DataOptions(TableOptions):
 def is_table(data: object) -> bool:
     """Whether the option `data`, with its path made absolute, names a table."""
     path = Path(str(data))
-    return path.is_absolute() and not path.is_dir() and path.suffix.lower() not in (".npz", ".npy")
+    return path.is_absolute() and kind_of(path) == "table"
