@@ -1,4 +1,4 @@
-"""A table of readings, one column a node, on its way to and from `compute`."""
+"""A table of readings, wide or long, on its way to and from `compute`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,13 +7,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from oacfl.analysis.long_shape import LongOptions, find_shape
 from oacfl.analysis.nodes import choose_nodes
+from oacfl.analysis.pivot import Grid, filter_rows, filtered_column, pivot
 from oacfl.core.checks import whole_number
 from oacfl.core.constellation import MAX_LEVELS
 from oacfl.core.functions import Function, Values
-from oacfl.tables import TableOptions, read_table
-from oacfl.tables.cells import counted
-from oacfl.tables.roles import marker_notes, usual_range
+from oacfl.tables import Table, TableOptions, read_table
+from oacfl.tables.cells import counted, listing
+from oacfl.tables.outliers import likely_markers, stand_out, usual_range
+from oacfl.tables.roles import marker_notes
 
 #: The levels to which readings are rounded when they take too many values to be sent exactly.
 ROUNDED_LEVELS = 64
@@ -28,8 +31,9 @@ class Readings:
         values: Shape (K, M), as the file has them; NaN where a node has no reading.
         sent: The same, rounded to the alphabet.
         notes: What was assumed, skipped or rounded, for the user to see.
-        names: The nodes' columns.
+        names: The nodes' columns or, in a long table, their names.
         clipped: How many readings lay beyond the alphabet.
+        times: Of a long table, the time of each of the M readings.
     """
 
     values: Values
@@ -38,6 +42,7 @@ class Readings:
     notes: list[str]
     names: list[str] = field(default_factory=list)
     clipped: int = 0
+    times: list[str] | None = None
 
     @property
     def senders(self) -> NDArray[np.intp]:
@@ -72,6 +77,8 @@ def read_readings(
     *,
     clip: bool = False,
     options: TableOptions | None = None,
+    long: LongOptions | None = None,
+    where: Sequence[str] = (),
 ) -> Readings:
     """Read the nodes' columns, and settle the alphabet.
 
@@ -82,6 +89,8 @@ def read_readings(
         digits: An alphabet that is chosen here gets a multiple of this many levels.
         clip: Send a reading beyond the alphabet as its nearest end, instead of refusing it.
         options: Whatever should not be guessed about the table.
+        long: The same, for a table with one row per node and time.
+        where: Use only the rows that meet these conditions, such as "unit=kWh".
     """
     if clip and alphabet is None:
         raise ValueError("--clip needs --alphabet, which says where to clip")
@@ -90,14 +99,14 @@ def read_readings(
     options = options or TableOptions()
     if columns:
         options = options.model_copy(update={"columns": list(columns)})
-    table = read_table(path, options)
-    notes = list(table.notes)
-    chosen = choose_nodes(table, notes)
-    rows = table.numbers(chosen, missing=True)
+    notes: list[str] = []
+    table, grid = _read_grid(read_table(path, options), long or LongOptions(), where, notes)
+    rows = grid.values
 
-    def first(where: NDArray[np.bool_]) -> str:
-        row, node = divmod(int(where.argmax()), len(chosen))
-        return f"{table.place(row, chosen[node])}: {rows[row, node]:.10g}"
+    def first(among: NDArray[np.bool_]) -> str:
+        row, node = divmod(int(among.argmax()), len(grid.names))
+        place = table.place(int(grid.sources[row, node]), grid.columns[node])
+        return f"{place}: {rows[row, node]:.10g}"
 
     gaps = np.isnan(rows)
     if gaps.all():
@@ -121,14 +130,21 @@ def read_readings(
         )
     else:
         members = _choose_alphabet(distinct, usual, levels, whole_number("digits", digits, 1, 32))
-    if alphabet is None and (wild := (rows < usual[0]) | (rows > usual[1])).any():
-        notes.append(
-            f"{first(wild)} is an outlier ({wild.sum():,} in all), far from the other readings, "
-            f"{usual[0]:g} to {usual[1]:g}. --missing makes such a value a gap, and --alphabet "
-            "with --clip clips it"
-        )
-    else:
-        notes += marker_notes(table, chosen)
+    if alphabet is None:
+        far = (rows < usual[0]) | (rows > usual[1])
+        wild = far.copy()
+        for node in np.flatnonzero(far.any(axis=0)):  # far from the others may be usual for a node
+            wild[:, node] &= stand_out(rows[:, node])
+        if wild.any():
+            # A marker gets a note of its own, and must not hide a real outlier.
+            real = wild & ~np.isin(rows, likely_markers(distinct))
+            notes.append(
+                f"{first(real if real.any() else wild)} is an outlier ({wild.sum():,} in all), far "
+                "from that node's other readings. --missing makes such a value a gap, and "
+                "--alphabet with --clip clips it"
+            )
+        notes += _scale_notes(path, grid, far & ~wild, usual)
+    notes += marker_notes(table, dict.fromkeys(grid.columns))
 
     outside = (rows < members[0]) | (rows > members[-1])
     if outside.any():
@@ -144,13 +160,54 @@ def read_readings(
     moved = abs(sent - rows)
     if (most := moved.max(where=~gaps & ~outside, initial=0)) > 1e-13 * abs(members).max():
         inner = moved.max(where=(usual[0] <= rows) & (rows <= usual[1]) & ~outside, initial=0)
-        by = f"{inner:.3g} (outliers by {most:.3g})" if inner < most else f"{most:.3g}"
+        by = f"{inner:.3g}" + f" ({most:.3g} outside {usual[0]:g} to {usual[1]:g})" * bool(
+            inner < most
+        )
         notes.append(
             f"the readings are rounded to {len(members)} levels, by at most {by}; --levels sets "
             "their number"
         )
-    names = [table.names[index] for index in chosen]
-    return Readings(rows.T, sent.T, members, notes, names, int(outside.sum()))
+    return Readings(rows.T, sent.T, members, notes, grid.names, int(outside.sum()), grid.times)
+
+
+def _read_grid(
+    table: Table, long: LongOptions, where: Sequence[str], notes: list[str]
+) -> tuple[Table, Grid]:
+    """The rows that count, and the nodes' readings in them."""
+    notes += table.notes
+    table, doubts = filter_rows(table, where, notes), list[str]()
+    filtered = {filtered_column(table, condition) for condition in where}
+    if shape := find_shape(table, long, doubts):
+        return pivot(table, shape, long.time_step, filtered, notes)
+    chosen = choose_nodes(table, notes)
+    notes += doubts
+    units = dict.fromkeys(table.units[index] for index in chosen if table.units)
+    if len(units) > 1 and not table.options.columns:
+        notes.append(
+            f"{table.path}: the nodes have different units, {listing(units)}; --columns chooses "
+            "those that belong together"
+        )
+    try:
+        values = table.numbers(chosen, missing=True)
+    except ValueError as cause:  # the table's shape may be why
+        raise ValueError(". ".join([str(cause), *doubts])) from None
+    sources = np.broadcast_to(np.arange(len(table))[:, None], values.shape)
+    return table, Grid(values, [table.names[index] for index in chosen], sources, chosen)
+
+
+def _scale_notes(
+    path: Path, grid: Grid, far: NDArray[np.bool_], usual: tuple[float, float]
+) -> list[str]:
+    """A note on the nodes whose usual readings lie far from those of the others."""
+    apart = np.flatnonzero(2 * far.sum(axis=0) > np.count_nonzero(~np.isnan(grid.values), axis=0))
+    if not len(apart):
+        return []
+    values = grid.values[:, apart][far[:, apart]]
+    return [
+        f"{path}: the readings of {listing(grid.names[node] for node in apart)}, {values.min():g} "
+        f"to {values.max():g}, lie far from the others, {usual[0]:g} to {usual[1]:g}. If they are "
+        "of another quantity, choose the nodes with --columns or, in a long table, --where"
+    ]
 
 
 def _choose_alphabet(

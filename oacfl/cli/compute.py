@@ -1,6 +1,7 @@
 """`oacfl compute`."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,10 @@ from oacfl.tables.options import TableOptions
 
 @with_run_options(only=links.FLAGS | TableOptions.model_fields.keys())
 def command(
-    file: Annotated[Path, typer.Argument(help="A CSV file: a column a node, a row a reading.")],
+    file: Annotated[
+        Path,
+        typer.Argument(help="A CSV file with one column per node, or one row per node and time."),
+    ],
     functions: shared.Functions = None,
     alphabet: Annotated[
         str | None, typer.Option(help="What a node can send: 0:7 or 1,2,4.  [default: the file's]")
@@ -29,10 +33,29 @@ def command(
     rows: Annotated[int, typer.Option(min=0, help="The rows to print.")] = 20,
     csv: shared.Csv = None,
     json: shared.Json = False,
+    node_column: Annotated[
+        str | None, typer.Option(help="In a long table, the column that names each row's node.")
+    ] = None,
+    value_column: Annotated[
+        str | None, typer.Option(help="In a long table, the column of the readings.")
+    ] = None,
+    time_column: Annotated[
+        list[str] | None,
+        typer.Option(help="In a long table, the column or columns of the time, or none."),
+    ] = None,
+    time_step: Annotated[
+        str | None,
+        typer.Option(help="In a long table, average each node's readings in steps such as 15min."),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="Use only these rows. It can be repeated."),
+    ] = None,
     **flags: Any,
 ) -> None:
     """Compute functions of a CSV file's rows over the air."""
     from oacfl import Constellation, compute
+    from oacfl.analysis.long_shape import LongOptions
     from oacfl.analysis.readings import read_readings
     from oacfl.core.functions import as_functions
     from oacfl.tables import write_csv
@@ -49,7 +72,10 @@ def command(
     wanted = as_functions(
         shared.listed(functions) or (constellation and constellation.function) or "sum"
     )
-    readings = read_readings(file, (), alphabet, levels, digits, clip=clip, options=link)
+    long = LongOptions(node_column, value_column, tuple(time_column or ()), time_step)
+    readings = read_readings(
+        file, (), alphabet, levels, digits, clip=clip, options=link, long=long, where=where or ()
+    )
     shared.print_notes(readings.notes)
     (nodes, count), members = readings.values.shape, readings.alphabet
     air = link.build_channel(seed, nodes, burst_length=1)  # readings come one by one
@@ -71,7 +97,13 @@ def command(
         name: air.diagnostics.errors[name] if air.diagnostics.trials else None for name in pairs
     }
     header = ["row", *(title for name in pairs for title in (name, f"exact {name}"))]
-    table = [range(1, count + 1), *(column for pair in pairs.values() for column in pair)]
+    table: list[Sequence[Any]] = [
+        range(1, count + 1),
+        *(column for pair in pairs.values() for column in pair),
+    ]
+    if readings.times:
+        header.append("time")
+        table.append(readings.times)
     if json:
         each = {
             name: {"over_the_air": _finite(got), "exact": _finite(exact), "errors": errors[name]}
@@ -84,6 +116,8 @@ def command(
             "clipped": readings.clipped,
             "notes": readings.notes + warned,
         }
+        if readings.times:
+            about["times"] = readings.times
         if not air.is_uniform:
             about |= {
                 "receive_snr_db": air.ledger.receive_snr_db,
@@ -94,12 +128,12 @@ def command(
         shared.print_json(sizes | about | {"alphabet": members.tolist(), "functions": each})
     else:
         shown = zip(*(column[:rows] for column in table), strict=True)
-        shared.print_table(header, ([f"{value:.10g}" for value in row] for row in shown))
+        shared.print_table(header, (list(map(_cell, row)) for row in shown))
         if count > rows:
             print(f"... and {count - rows:,} more rows; see --rows, --csv and --json")
         print(
-            f"\n{nodes} nodes, {len(members)} levels from {members[0]:g} to {members[-1]:g}, "
-            f"{air.channel_uses:,} channel uses"
+            f"\n{nodes} node{'s' * (nodes != 1)}, {len(members)} levels from {members[0]:g} to "
+            f"{members[-1]:g}, {air.channel_uses:,} channel uses"
         )
         if not air.is_uniform and (shares := air.ledger.participation.values()):
             print(
@@ -110,6 +144,10 @@ def command(
             print(f"errors in the air, of {count:,} rows: {wrong}")
     if csv:
         write_csv(csv, header, zip(*table, strict=True))
+
+
+def _cell(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.10g}"
 
 
 def _finite(values: list[float]) -> list[float | None]:

@@ -12,6 +12,10 @@ GAPS = frozenset(
 NUMBER_GAPS = frozenset(
     [*map(str.lower, GAPS), "none", "-nan", "n.a.", "-", "--", "\N{EM DASH}", ".", ".."]
 )
+#: So do these words, with a note. Home Assistant writes the first two.
+WORDED_GAPS = frozenset(
+    ["unavailable", "unknown", "not available", "no data", "missing", "offline", "undefined"]
+)
 #: The markers that oacfl 0.1.0 knew.
 LEGACY_GAPS = frozenset(["", "nan", "na", "n/a", "#n/a", "null", "none"])
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\ufeff")

@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from oacfl.tables.cells import GAPS, NUMBER_GAPS, is_number, mostly_numbers, plain, readings
+from oacfl.tables.cells import (
+    GAPS,
+    NUMBER_GAPS,
+    WORDED_GAPS,
+    is_number,
+    mostly_numbers,
+    plain,
+    readings,
+)
 from oacfl.tables.layout import SAMPLE
 from oacfl.tables.options import TableOptions
 from oacfl.tables.records import CELL
@@ -41,11 +49,12 @@ class Markers:
     values: tuple[float, ...]
 
     @classmethod
-    def of(cls, options: TableOptions, decimal: str = ".") -> "Markers":
+    def of(cls, options: TableOptions, decimal: str = ".", earlier: bool = False) -> "Markers":
         named, real = _listed(options.missing, decimal), _listed(options.not_missing, decimal)
         values = [(readings(m, decimal) or readings(m))[0] for m in named if is_number(m)]
         in_text = frozenset(marker for marker in GAPS if marker.lower() not in real)
-        return cls(in_text, NUMBER_GAPS - real | named, named, tuple(values))
+        usual = NUMBER_GAPS if earlier else NUMBER_GAPS | WORDED_GAPS
+        return cls(in_text, usual - real | named, named, tuple(values))
 
 
 @dataclass(frozen=True, eq=False)

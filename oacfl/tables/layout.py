@@ -10,6 +10,7 @@ from pathlib import Path
 from oacfl.tables.cells import counted, is_number, is_time, mostly_numbers, name_key, plain
 from oacfl.tables.header import Rows, judge_header
 from oacfl.tables.options import TableOptions
+from oacfl.tables.preamble import count_campbell_units, count_preamble, is_campbell
 from oacfl.tables.records import CELL, Record, all_numbers, decode, find_separator, split
 
 SAMPLE = 200  # rows from which the layout is judged
@@ -21,19 +22,31 @@ _COMMENT = re.compile(r"#(?!N/A|\d)")
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows of data, all equally long, and the header if there is one."""
+    """The rows of data, all equally long, and the header and the units if there are any."""
 
     header: list[str] | None
     rows: list[Record]
     separator: str
+    units: tuple[str, ...] = ()
 
 
 def find_layout(
-    path: Path, options: TableOptions, gaps: Collection[str], legacy: bool, notes: list[str]
+    path: Path,
+    options: TableOptions,
+    gaps: Collection[str],
+    legacy: bool,
+    notes: list[str],
+    earlier: bool = False,
 ) -> Layout:
     """`gaps` are the markers in lower case. Whatever is skipped or in doubt goes to `notes`."""
     records, blanks, separator = _read_records(path, options, notes)
     sample = [record.cells() for record in records[:SAMPLE]]
+    guess = not earlier and options.title_lines is None and options.header is not False
+    preamble = count_preamble(sample) if guess else 0
+    campbell = preamble > 0 and is_campbell(sample[preamble - 1])
+    if preamble:
+        del records[:preamble], sample[:preamble]
+        options = options.model_copy(update={"title_lines": 0, "header": True})
     margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in sample)
     sample = [cells[margin:] for cells in sample]
     ends = Counter(map(_end, [cells for cells in sample if any(map(is_number, cells))] or sample))
@@ -42,21 +55,22 @@ def find_layout(
     first, header, doubt = _find_header(sample, width, options, gaps, legacy)
     if first and header is None and options.header is None and not legacy:
         _check_title(path, records[first - 1], sample[first - 1], sample[first:], separator)
-    if first:
+    if first or preamble:
         notes.append(
             f"{path}: skipped the title above line {records[first].line}; --title-lines sets its "
             "length"
         )
     if doubt:
         notes.append(f"{path}: took line {records[first].line} {doubt}")
-    rows = records[first + (header is not None) :]
+    rows, unit_names = records[first + (header is not None) :], list[str]()
     if header is not None:
         width = max(width, _end(header))
         header = _padded(header, width)
         below = [_padded(cells, width) for cells in sample[first + 1 :]]
         units = options.unit_rows or 0
         if options.unit_rows is None and not legacy:
-            units = _count_unit_rows(below, gaps)
+            units = (count_campbell_units if campbell else _count_unit_rows)(below, gaps)
+        unit_names = below[0] if units and below else []
         _note(notes, path, rows[:units], "the units", "--unit-rows 0 takes them as data")
         del rows[:units]
         # Among words alone, a row that equals the header may be data, if the header was asked for.
@@ -83,7 +97,7 @@ def find_layout(
     elif options.empty_rows is None:
         blanks = [blank for blank in blanks if CELL in blank.text or width == 1]
         _note(notes, path, blanks, counted(len(blanks), "empty row"), "--empty-rows makes gaps")
-    return Layout(header, rows, separator)
+    return Layout(header, rows, separator, tuple(unit_names))
 
 
 def _read_records(

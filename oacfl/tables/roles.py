@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from oacfl.tables.cells import is_time, listing
+from oacfl.tables.cells import is_number, is_time, listing, readings
+from oacfl.tables.outliers import likely_markers
+from oacfl.tables.outliers import usual_range as usual_range
 from oacfl.tables.table import Table
 
 Numbers = NDArray[np.float64]
@@ -45,6 +47,11 @@ _COUNTER = re.compile(
     rf"(?:{_THING} )?(?:{_COUNT}|count|cnt|no|nr|num|number|#)(?: no| nr| num| number| #)?"
     r"|n|i|k|reading|sample|obs|observation|instant|line|cycle|scan|s no|sl no|rownames|level 0"
 )
+# What loggers call the number of a record: RECNBR, RecNum, Line#, Scan Sweep Number.
+_RECORD = re.compile(
+    r"(?:rec|record|scan|scan sweep|sweep|line|entry|log|seq|msg|pkt|datensatz) ?"
+    r"(?:n|no|nr|nbr|num|number|id|idx|index|counter|#)|rec|rn|datensatz|lfd nr|ordinal"
+)
 _ROW_LABEL = re.compile(rf"(?i:{_COUNT}|reading|sample|nr\.?)|[Nn]o\.?")  # NO is a gas
 _ID = re.compile(
     rf"(?:.* )?(?:id|uid|uuid|guid)|id \D+|{_THING}id"
@@ -57,7 +64,7 @@ _QUANTITY = re.compile(
 )
 # As in "2 V", "$12", "5%", "<0.1", or "(9)" and "9-" for a negative number.
 _WITH_UNIT = re.compile(r"([^\w+-]{0,3})[+-]?\d[\d.,]*\s*(\D{0,12})")
-_MARKER = re.compile(r"-?9{2,}(\.9+)?|-200|-32768|32767|65535")
+# From the coarsest to the finest.
 _CALENDAR = {
     "year": (1800, 2200),
     "month": (0, 12),
@@ -105,7 +112,12 @@ def number_role(table: Table, index: int, use: Literal["node", "input"]) -> Role
     unnamed = name == f"column {index + 1}" or name.startswith("Unnamed: ")
     if unnamed and table.has_header and index == 0 < len(table.names) - 1:
         return Role(COUNTER if _counts(values) else "the names of the rows")
-    if role := _as_time(table, name, values, use) or _as_count(
+    if not table.earlier:
+        if _is_record_number(table, index, values):
+            return Role(COUNT)
+        if use == "input" and (part := calendar_part(table, index)):
+            return Role(TIME) if _orders_the_rows(table, part) else None
+    if role := _as_time(table, index, values, use) or _as_count(
         table, name_words(name), values, use
     ):
         return role
@@ -125,22 +137,58 @@ def number_role(table: Table, index: int, use: Literal["node", "input"]) -> Role
     return Role(TIME, False) if rows >= 10 and (steps > 0).all() else None
 
 
-def _as_time(table: Table, name: str, values: Numbers, use: str) -> Role | None:
-    words, steps = name_words(name), np.diff(values)
-    if _STAMP.fullmatch(words):
-        return Role(TIME)
+def _is_record_number(table: Table, index: int, values: Numbers) -> bool:
+    """By its name, or by the unit "RN" that Campbell's loggers give it. Rn is also radiation."""
+    if table.units and table.units[index] == "RN":
+        return True
+    named = _RECORD.fullmatch(words := name_words(table.names[index]))
+    return bool(named) and _whole(values) and (len(words) > 3 or _counts(values))
+
+
+def calendar_part(table: Table, index: int) -> str | None:
+    """Such as "year" or "hour", if a column has that name and its numbers are in that range."""
+    words = name_words(table.names[index])
     part = _SHORT.get(words, words)
-    if part in _CALENDAR and _whole(values):
-        low, high = _CALENDAR[part]
-        if part == "year" and table.has("month"):
-            low = 0
-        # The second of "first, second, third" is no time.
-        if (
-            low <= values.min()
-            and values.max() <= high
-            and (part != "second" or table.has("minute", "min"))
-        ):
-            return Role(TIME)
+    if part not in _CALENDAR or not len(values := table.columns[index].present()):
+        return None
+    low, high = _CALENDAR[part]
+    if part == "year" and table.has("month"):
+        low = 0
+    # The second of "first, second, third" is no time.
+    meant = part != "second" or table.has("minute", "min")
+    return (
+        part if meant and _whole(values) and low <= values.min() <= values.max() <= high else None
+    )
+
+
+def calendar_columns(table: Table) -> dict[str, int]:
+    """The columns that make up a date and a time, the coarsest first. A weekday adds nothing."""
+    found = {calendar_part(table, index): index for index in range(len(table.names))}
+    return {p: found[p] for p in _CALENDAR if p in found and p not in ("weekday", "day of week")}
+
+
+def _orders_the_rows(table: Table, part: str) -> bool:
+    """Whether the rows are sorted by this part of a date together with the coarser ones.
+
+    If not, it is a feature, such as the year in which a car was built or the hour of a trip.
+    """
+    columns = calendar_columns(table)
+    if part not in columns:
+        return False
+    key = np.zeros(len(table))
+    for each in list(columns)[: list(columns).index(part) + 1]:
+        key = key * (_CALENDAR[each][1] + 1) + table.columns[columns[each]].values
+    steps = np.diff(key[~np.isnan(key)])
+    against, along = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
+    # The dates may start again for each station or class, but not as often as the hours do.
+    return bool(against <= min(along / 2, len(steps) / 50))
+
+
+def _as_time(table: Table, index: int, values: Numbers, use: str) -> Role | None:
+    name, steps = table.names[index], np.diff(values)
+    words = name_words(name)
+    if _STAMP.fullmatch(words) or calendar_part(table, index):
+        return Role(TIME)
     plain, short = _TIME.fullmatch(words), _SHORT_TIME.fullmatch(words)
     if not plain and not short:
         return None
@@ -210,35 +258,18 @@ def holds_measurements(table: Table, index: int) -> bool:
     return with_unit or (len(words) <= 3 and not np.isnan(column.values).all())
 
 
-def usual_range(distinct: Numbers) -> tuple[float, float]:
-    """The ends of some ascending, distinct values, once the outliers are set aside.
-
-    An outlier lies over five interquartile ranges beyond a quartile. Each value counts once, so
-    that a marker stands out however often it is written.
-
-    >>> usual_range(np.array([-9999, 19.5, 20, 20.5, 21, 22]))
-    (19.5, 22.0)
-    """
-    if len(distinct) >= 5:
-        low, high = np.quantile(distinct, [0.25, 0.75])
-        distinct = distinct[abs(distinct - (low + high) / 2) <= 5.5 * (high - low)]
-    return float(distinct[0]), float(distinct[-1])
-
-
 def marker_notes(table: Table, columns: Iterable[int]) -> list[str]:
     """A note on values such as -200 or 9999 that may mark gaps, but that nobody has named."""
     found: dict[str, list[str]] = {}
+    entries = (part for entry in table.options.not_missing or [] for part in entry.split(","))
+    real = {readings(entry)[0] for entry in entries if is_number(entry)}
     for index in columns:
-        values = table.columns[index].present()
-        for end in {values.min(), values.max()} if len(values) > 1 else ():
-            if _MARKER.fullmatch(f"{end:g}"):
-                low, high = usual_range(np.unique(values))
-                # Such a marker need not be an outlier, if it is all that lies below zero.
-                if not low <= end <= high or end < 0 <= values[values != end].min(initial=0):
-                    found.setdefault(f"{end:g}", []).append(table.names[index])
+        for marker in likely_markers(table.columns[index].present()):
+            if marker not in real:
+                found.setdefault(f"{marker:.13g}", []).append(table.names[index])
     return [
-        f"{table.path}: took {marker} in {listing(names)} as a measurement; if it marks a gap, "
-        f"say --missing {marker}"
+        f"{table.path}: took {marker} in {listing(names)} as a value, but it is likely a gap; if "
+        f"so, say --missing {marker}"
         for marker, names in found.items()
     ]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,15 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from oacfl.core.checks import unknown
-from oacfl.tables.cells import LEGACY_GAPS, is_number, name_key, plain, readings
+from oacfl.tables.cells import (
+    LEGACY_GAPS,
+    WORDED_GAPS,
+    is_number,
+    listing,
+    name_key,
+    plain,
+    readings,
+)
 from oacfl.tables.columns import Cells, Column, Markers, find_decimal, parse_columns, parse_text
 from oacfl.tables.layout import find_layout
 from oacfl.tables.options import TableOptions
@@ -30,6 +38,8 @@ class Table:
         notes: What was assumed or skipped, for the user to see.
         columns: Each column's numbers and gaps.
         options: What the user said about the table.
+        units: The first row below the header, if it was taken for units.
+        earlier: Whether to guess as the second release did; see `read_table`.
     """
 
     path: Path
@@ -44,6 +54,8 @@ class Table:
     _texts: dict[int, Cells]
     _markers: Markers
     _decimal: str
+    units: tuple[str, ...] = ()
+    earlier: bool = False
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -96,6 +108,19 @@ class Table:
             for entry in entries or []
             for name in ([entry] if name_key(entry) in self._positions else entry.split(","))
         ]
+
+    def subset(self, rows: NDArray[np.bool_]) -> Table:
+        """The table with these rows alone."""
+        kept = np.flatnonzero(rows).tolist()
+        columns = [Column(c.values[rows], c.gaps[rows], c.words[rows]) for c in self.columns]
+        return replace(
+            self,
+            numeric=tuple(column.numeric for column in columns),
+            lines=[self.lines[row] for row in kept],
+            columns=columns,
+            _rows=[self._rows[row] for row in kept],
+            _texts={},
+        )
 
     def place(self, row: int, column: int | str) -> str:
         """Where a cell is, as the start of a message."""
@@ -180,24 +205,35 @@ class Table:
 
 
 def read_table(
-    path: str | Path, options: TableOptions | None = None, *, legacy: bool = False
+    path: str | Path,
+    options: TableOptions | None = None,
+    *,
+    legacy: bool = False,
+    earlier: bool = False,
 ) -> Table:
     """Read a CSV file of at most 1 GiB. Errors are ValueErrors that name the line.
 
     Args:
         options: Whatever should not be guessed.
         legacy: Find the header and the rows as oacfl 0.1.0 did, to resume one of its runs.
+        earlier: Guess as the second release did, for the same purpose. A checkpoint holds a
+            checksum of the data, so each later rule that changes a run's arrays must heed this.
     """
     path, notes, options = Path(path), list[str](), options or TableOptions()
+    earlier = earlier or legacy
     # A marker such as -200 still shows that its column holds numbers.
-    words = frozenset(m for m in Markers.of(options).in_numbers if not is_number(m))
+    words = frozenset(
+        m for m in Markers.of(options, earlier=earlier).in_numbers if not is_number(m)
+    )
     gaps = LEGACY_GAPS if legacy else words
-    layout = find_layout(path, options, gaps, legacy, notes)
+    layout = find_layout(path, options, gaps, legacy, notes, earlier)
     lines, rows = [row.line for row in layout.rows], [row.text for row in layout.rows]
     layout.rows.clear()
     decimal = options.decimal or find_decimal(rows, layout.separator, gaps)
-    markers = Markers.of(options, decimal or ".")
+    markers = Markers.of(options, decimal or ".", earlier)
     columns, texts = parse_columns(rows, decimal, markers)
+    if worded := _worded_gaps(columns, texts) - markers.named:
+        notes.append(f"{path}: among numbers, took {listing(sorted(worded))} for a gap")
     header = layout.header or [""] * len(columns)
     return Table(
         path,
@@ -212,4 +248,15 @@ def read_table(
         texts,
         markers,
         decimal,
+        layout.units,
+        earlier,
+    )
+
+
+def _worded_gaps(columns: list[Column], texts: dict[int, Cells]) -> frozenset[str]:
+    return WORDED_GAPS.intersection(
+        plain(cells.distinct[code]).lower()
+        for index, cells in texts.items()
+        if columns[index].numeric
+        for code in np.unique(cells.codes[columns[index].gaps])
     )

@@ -156,7 +156,7 @@ def test_times_counters_and_ids_are_no_inputs(load, name, column):
     ],
 )
 def test_sorted_features_and_look_alike_names_are_inputs(load, name, column, doubt):
-    dataset = load(table(**{name: column}))
+    dataset = load(table(**{name: column}, label=NOISE[::-1] > 0))
     assert used(dataset) == ["x", name]
     assert ("--skip-columns" in said(dataset)) == doubt
 
@@ -173,10 +173,10 @@ def test_columns_can_be_chosen(load):
 
 def test_words_among_numbers(load):
     assert "kids=3+" in load(table(kids=["0", "1", "2", "3+"] * 15)).scaling["features"]
-    content = table(y=["unknown", "unknown", *NOISE[2:]])
-    with pytest.raises(ValueError, match=r"line 2, column 3 \(y\): 'unknown'.*--missing"):
+    content = table(y=["broken", "broken", *NOISE[2:]])
+    with pytest.raises(ValueError, match=r"line 2, column 3 \(y\): 'broken'.*--missing"):
         load(content)
-    assert "filled 2 gaps" in said(load(content, missing="unknown"))
+    assert "filled 2 gaps" in said(load(content, missing="broken"))
     assert "took -200 in 'y'" in said(load(table(y=[-200, *(N[1:] * 37 % 900)])))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.experiment.data.labels import look_alikes
+from oacfl.experiment.data.leakage import leakage_notes
 from oacfl.tables import Table, roles
 from oacfl.tables.cells import counted, listing
 from oacfl.tables.columns import Cells
@@ -30,13 +31,19 @@ class Categories:
 
 
 def read_inputs(
-    table: Table, taken: Collection[int], rows: Mask, asked: list[int], notes: list[str]
+    table: Table,
+    taken: Collection[int],
+    rows: Mask,
+    asked: list[int],
+    notes: list[str],
+    labels: NDArray[Any] | None = None,
 ) -> tuple[NDArray[np.float32], list[str]]:
     """The inputs of these rows, with NaN for a missing number, and their names.
 
     Args:
         taken: The columns of the labels and clients.
         asked: The columns that the user wants as categories.
+        labels: Those of the rows, for a note on inputs that give them away; floats if measured.
     """
     only, skip, keep = roles.requested(table)
     if wrong := {*only, *keep, *asked} & set(taken):
@@ -58,6 +65,8 @@ def read_inputs(
             kind = None if as_numbers else _asked_categories(table, index, rows)
         else:
             kind = _guess(table, index, rows)
+        if index not in keep and _is_flag(table, index, rows, kind):
+            kind = _asked_categories(table, index, rows)
         if isinstance(kind, Categories):
             categories[index] = kind
         elif kind:
@@ -82,6 +91,12 @@ def read_inputs(
     notes += _gap_notes(table, numeric, numbers, categories)
     for each in categories.values():
         notes += look_alikes(table, each.names)
+    if labels is not None:
+        coded = {
+            index: np.where(each.codes < len(each.names) - bool(each.gaps), each.codes, np.nan)
+            for index, each in categories.items()
+        }
+        notes += leakage_notes(table, labels, dict(zip(numeric, numbers.T, strict=True)), coded)
     return join_inputs(table, numeric, numbers, categories)
 
 
@@ -148,6 +163,19 @@ def _guess(table: Table, index: int, rows: Mask) -> Role | Categories | None:
     return Role("text with too many different values for categories")
 
 
+def _is_flag(table: Table, index: int, rows: Mask, kind: Role | Categories | None) -> bool:
+    """One number or nothing, as in a column that is ticked with 1. A median would erase it."""
+    column = table.columns[index]
+    if table.earlier or column.words.any() or not column.gaps[rows].any():
+        return False
+    values = column.values[rows & ~column.gaps]
+    if not len(values) or (values != values[0]).any():
+        return False
+    # A 1 is a tick whatever the column's name, as under "patient" or "has id".
+    guessed = isinstance(kind, Role) and kind.reason != roles.BY_REQUEST
+    return kind is None or (guessed and values[0] == 1)
+
+
 def _has_decimals(categories: Categories) -> bool:
     return any(re.search(r"\d[.,]\d", name) for name in categories.names)
 
@@ -172,8 +200,10 @@ def _gap_notes(
 
     notes = []
     if any((gaps := dict(zip(numeric, np.isnan(numbers).sum(0).tolist(), strict=True))).values()):
+        few = any(n and len(np.unique(table.columns[i].present())) <= 5 for i, n in gaps.items())
         notes.append(
             f"{table.path}: filled {tally(gaps)} with the median of that column's training rows"
+            + "; if a gap means something, such as no, --category-columns keeps it apart" * few
         )
     if any((gaps := {index: each.gaps for index, each in categories.items()}).values()):
         notes.append(

@@ -1,4 +1,4 @@
-"""A table's column of classes or clients."""
+"""A table's column of labels or clients."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -43,15 +43,43 @@ def read_labels(
         notes.append(
             f"{table.path}: {name} has {len(values):,} different numbers, so it was cut into "
             f"{len(ends) + 1} classes at {', '.join(ends)}; --label-bins sets their number, and 0 "
-            "makes each value a class"
+            "makes each value a class. --task regression predicts the number itself"
         )
         return np.searchsorted(edges, labels), [f"up to {ends[0]}", *between, f"over {ends[-1]}"]
     ranges = labels.dtype != object and len(values) > _FEW
     notes.append(
         f"{table.path}: {name} has {len(values):,} classes"
-        + "; --label-bins cuts it into ranges instead" * ranges
+        + "; --label-bins cuts it into ranges instead, and --task regression predicts the number"
+        * ranges
     )
     return labels, None
+
+
+def read_targets(table: Table, column: int, rows: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """The labels in these rows as the numbers that a regression predicts."""
+    if (words := table.columns[column].words).any():
+        row = int(words.argmax())
+        raise ValueError(
+            f"{table.place(row, column)}: {table.text(column)[row][:40]!r} is not a number, which "
+            "--task regression needs as a label; if it marks a gap, name it with --missing"
+        )
+    table.numbers([column], np.float32, missing=True)  # names a cell that is ambiguous or too large
+    return table.columns[column].values[rows]
+
+
+def read_ticks(table: Table, column: int, notes: list[str]) -> NDArray[Any] | None:
+    """The labels of a column that is either ticked or blank. Its blanks are the second class."""
+    gaps = table.text_gaps(column)
+    if not gaps.any():
+        return None
+    cells = table.cells(column)
+    if len(cells.distinct) != 2 or "" not in cells.distinct or gaps.all():
+        return None
+    notes.append(
+        f"{table.path}: the label {table.names[column]!r} is {max(cells.distinct)!r} or blank, so "
+        "the blanks were taken as a class"
+    )
+    return np.array([cell or "(blank)" for cell in cells.distinct], object)[cells.codes]
 
 
 def _is_measurement(values: NDArray[Any], sizes: NDArray[np.intp]) -> bool:

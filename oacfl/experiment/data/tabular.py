@@ -1,36 +1,58 @@
 """Labelled examples from a table."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.experiment.data.examples import CLIENT, Examples
-from oacfl.experiment.data.inputs import read_inputs
-from oacfl.experiment.data.labels import look_alikes, read_labels, read_names
+from oacfl.experiment.data.inputs import Mask, read_inputs
+from oacfl.experiment.data.labels import (
+    look_alikes,
+    read_labels,
+    read_names,
+    read_targets,
+    read_ticks,
+)
 from oacfl.experiment.data.legacy_table import read_legacy_inputs
 from oacfl.experiment.data.options import DataOptions
 from oacfl.tables import Table, read_table
 from oacfl.tables.cells import counted, listing
+from oacfl.tables.roles import marker_notes
 
 
 def read_table_examples(
     path: Path, label: str, client: str | None, options: DataOptions
 ) -> Examples:
-    table = read_table(path, options, legacy=bool(options.legacy_table))
+    legacy, regression = bool(options.legacy_table), options.task == "regression"
+    table = read_table(path, options, legacy=legacy, earlier=options.table_rules == 2)
     notes, target = list(table.notes), _label_column(table, label)
     owner = _client_column(table, client, target, options)
     taken = [target] if owner is None else [target, owner]
     rows = np.ones(len(table), bool)
-    if options.legacy_table:
-        labels, classes = read_names(table, target, rows), None
+    if legacy:
+        labels = table.numbers([target])[:, 0] if regression else read_names(table, target, rows)
+        classes = None
         inputs, features = read_legacy_inputs(table, taken, notes)
     else:
-        for column, what in zip(taken, ("label", "client"), strict=False):
-            rows &= ~_lacking(table, column, rows, what, notes)
-        labels, classes = read_labels(table, target, rows, options.label_bins, notes)
+        ticks = None if regression else read_ticks(table, target, notes)
+        if ticks is None:
+            gaps = table.columns[target].gaps if regression else table.text_gaps(target)
+            rows &= ~_lacking(table, target, gaps, rows, "label", notes)
+        if owner is not None:
+            rows &= ~_lacking(table, owner, table.text_gaps(owner), rows, "client", notes)
+        if regression:
+            labels, classes = read_targets(table, target, rows), None
+        elif ticks is not None:
+            labels, classes = ticks[rows], None
+        else:
+            labels, classes = read_labels(table, target, rows, options.label_bins, notes)
+        notes += marker_notes(table, [target])
         asked = table.select_all(options.category_columns)
-        inputs, features = read_inputs(table, taken, rows, asked, notes)
+        measured = regression or classes is not None
+        uncut = table.columns[target].values[rows] if measured else _numbered(labels)
+        inputs, features = read_inputs(table, taken, rows, asked, notes, uncut)
     owners = None
     if owner is not None:
         owners = read_names(table, owner, rows)
@@ -39,6 +61,10 @@ def read_table_examples(
         if names is not None and names.dtype == object:
             notes += look_alikes(table, names)
     return Examples(inputs, labels, owners, features, tuple(notes), classes)
+
+
+def _numbered(labels: NDArray[Any]) -> NDArray[np.intp]:
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _label_column(table: Table, label: str) -> int:
@@ -67,10 +93,10 @@ def _client_column(
 
 
 def _lacking(
-    table: Table, column: int, rows: NDArray[np.bool_], what: str, notes: list[str]
-) -> NDArray[np.bool_]:
+    table: Table, column: int, gaps: Mask, rows: Mask, what: str, notes: list[str]
+) -> Mask:
     """Those of the rows that have a gap in this column, and so are dropped."""
-    gaps = table.text_gaps(column) & rows
+    gaps = gaps & rows
     if (gaps == rows).all():
         raise ValueError(f"{table.path}: no row has a {what} in {table.names[column]!r}")
     if gaps.any():
