@@ -1,5 +1,7 @@
 """Folders of images, one subfolder per class."""
 
+import shutil
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -170,3 +172,8 @@ def test_a_folder_that_is_too_large_is_refused_before_decoding(tmp_path, monkeyp
     monkeypatch.setattr(image_folder, "MAX_FILES", 59)
     with pytest.raises(ValueError, match="over 59 files"):
         load(tmp_path)
+
+
+def test_a_zip_archive_is_not_taken_for_a_table(tmp_path):
+    with pytest.raises(ValueError, match="zip archive; unpack it"):
+        load(shutil.make_archive(tmp_path / "pets", "zip", fill(tmp_path / "pets", "a", "b")))

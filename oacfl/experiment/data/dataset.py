@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import zipfile
 import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -108,6 +109,8 @@ def _check_path(path: Path) -> None:
     if path.is_file():
         if is_cifar_file(path):
             raise ValueError(f"{path} is one file of CIFAR; pass its folder: --data {path.parent}")
+        if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
+            raise ValueError(f"{path} is a zip archive; unpack it, and pass its folder or file")
     elif not path.exists():
         hint = "" if path.suffix else f"; {unknown('data set', path.name, BUILT_IN_DATA)}"
         if cifar := re.fullmatch(r"cifar[-_ ]?(100?)?(-[a-z-]+)?(\.tar\.gz)?", path.name.lower()):
