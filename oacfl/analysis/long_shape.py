@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ _QUANTITY = re.compile(
 )
 #: These can name what is measured, but also the make of a sensor or, after `melt`, the sensor.
 _KIND = re.compile(r"(?:\w+ )?(?:type|kind|variable|key)(?: name)?")
+_SETTING = re.compile(r"lat\w*|lon\w*|lng|elev\w*|alt\w*|height|depth|floor|[xyz]")
 _STEP = re.compile(r"t|ts|time|epoch|step|round|tick|trial|iter\w*|cycle|scan|sample|seq|period")
 
 
@@ -45,11 +47,17 @@ class LongOptions:
 
 @dataclass(frozen=True)
 class Shape:
-    """The columns of a long table. Without `times`, each node's readings are matched by order."""
+    """The columns of a long table.
+
+    Attributes:
+        times: Without any, the nodes' readings are matched by their order.
+        unused: The other columns of measurements.
+    """
 
     node: int
     value: int
     times: list[int]
+    unused: list[int]
 
 
 def number_rows(table: Table, columns: Sequence[int]) -> Codes:
@@ -101,13 +109,17 @@ def find_shape(table: Table, options: LongOptions, notes: list[str]) -> Shape | 
     if fit is None:
         if asked:
             raise ValueError(f"{table.path}: give --node-column, the column that names the sensors")
+        notes += _crossed_notes(table, names)
         return None
     numeric = [i for i in free if i != fit.node and not ((role := found[i]) and role.certain)]
     values = [value] if value is not None else _value_columns(table, numeric, fit.node)
     sure = len(values) == 1 and (node is not None or (fit.is_evident and not only))
     if sure:
-        return Shape(fit.node, values[0], fit.times)
-    if not values and not asked:
+        if not fit.times and not untimed:
+            _check_untimed(table, fit.node, [i for i in free if i not in (fit.node, values[0])])
+        unused = [index for index in numeric if table.numeric[index] and index != values[0]]
+        return Shape(fit.node, values[0], fit.times, unused)
+    if not asked and (not values or (len(values) > 1 and fit.naming < 1 and not fit.is_grid)):
         return None
     flags = f"--node-column {as_typed(table, fit.node)} --value-column " + (
         as_typed(table, values[0]) if len(values) == 1 else "NAME"
@@ -181,7 +193,8 @@ class _Fit:
         if self.is_grid:
             return self.label or self.naming > 0 or self.moments > 2
         recurs = 1.5 * self.nodes <= self.rows
-        return self.naming > 0 and (recurs or (self.label and self.naming == 2 and not self.times))
+        once = self.label and self.naming == 2 and not self.times
+        return once or (recurs and (self.naming > 0 or self.label))
 
     @property
     def is_evident(self) -> bool:
@@ -190,7 +203,37 @@ class _Fit:
         return self.label and self.naming == 2 and (bool(self.times) or self.even)
 
     def rank(self) -> tuple[int, ...]:
-        return self.naming, self.label, self.pairs, -self.moments
+        return self.naming, self.naming > 0 or self.is_grid, self.label, self.pairs, -self.moments
+
+
+def _check_untimed(table: Table, node: int, others: list[int]) -> None:
+    """Refuse to match readings by their order while a column could be a time by another name."""
+    for index in others:
+        if table.numeric[index] and (table.columns[index].present() % 1).any():
+            continue
+        fit = _Fit.of(table, node, [index], number_rows(table, [index]))
+        if fit.pairs == fit.rows > fit.moments > 1 and fit.rows > fit.nodes:
+            raise ValueError(
+                f"{table.path} has one row per {table.names[node]!r} and {table.names[index]!r}. "
+                f"If that is the time, say --time-column {as_typed(table, index)}; if there is "
+                "none, say --time-column none"
+            )
+
+
+def _crossed_notes(table: Table, columns: list[int]) -> list[str]:
+    """A note on two columns that hold each pair of their values once, as times and nodes do."""
+    if len(table) < 6 or not 2 < len(table.names) <= 5:
+        return []
+    for one, other in combinations(columns, 2):
+        fit = _Fit.of(table, one, [other], number_rows(table, [other]))
+        if fit.pairs == fit.rows == fit.moments * fit.nodes and min(fit.moments, fit.nodes) > 1:
+            return [
+                f"{table.path}: each column was taken as a node, but there is one row per "
+                f"{table.names[one]!r} and {table.names[other]!r}. If these are a time and a node, "
+                "name them with --time-column and --node-column, and the readings with "
+                "--value-column"
+            ]
+    return []
 
 
 def _paired(first: Codes, second: Codes) -> Codes:
@@ -247,14 +290,18 @@ def _time_choices(table: Table, columns: list[int]) -> list[list[int]]:
 
 def _value_columns(table: Table, columns: list[int], node: int) -> list[int]:
     """The columns that could hold the readings, narrowed down by their names and values."""
-    numeric = [index for index in columns if len(table.columns[index].present())]
-    named = [i for i in numeric if _VALUE.fullmatch(roles.name_words(table.names[i]))]
-    if len(named) == 1:
-        return named
-    numeric = [index for index in numeric if table.numeric[index]]
+    words = {
+        i: roles.name_words(table.names[i]) for i in columns if table.columns[i].present().size
+    }
+    named = [index for index, name in words.items() if _VALUE.fullmatch(name)]
+    nodes = number_rows(table, [node]).max() + 1
     # A latitude or a height is the same in all of a node's rows.
-    nodes = number_rows(table, [node])
-    first = np.unique(nodes, return_index=True)[1][nodes]
-    held = {index: table.columns[index].values for index in numeric}
-    varying = [i for i, v in held.items() if not np.array_equal(v, v[first], equal_nan=True)]
-    return varying or numeric
+    settings = {
+        index
+        for index, name in words.items()
+        if _SETTING.fullmatch(name) and number_rows(table, [node, index]).max() < nodes
+    }
+    left = [i for i in words if (table.numeric[i] or i in named) and i not in settings]
+    # Beside other numbers, a "state" is more often a device's mode than its reading.
+    named = [index for index in named if not words[index].endswith("state")]
+    return named if len(named) == 1 else left or sorted(settings)

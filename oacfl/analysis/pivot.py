@@ -11,6 +11,7 @@ import pandas as pd
 from oacfl.analysis.long_shape import Codes, Shape, as_typed, number_rows, quantity_columns
 from oacfl.tables import Table
 from oacfl.tables.cells import counted, listing, name_key, readings
+from oacfl.tables.roles import named_quantities
 from oacfl.tables.times import Numbers, column_seconds, read_seconds, read_step
 
 _MOST_CELLS = 20_000_000  # of a grid that is nearly all gaps, and so far larger than its file
@@ -83,17 +84,27 @@ def pivot(
         f"{value!r} and {by if shape.times else 'no time'}. --node-column, --value-column and "
         f"--time-column choose others, and --columns takes columns as nodes instead"
     )
+    if shape.unused:
+        unused = listing(table.names[index] for index in shape.unused)
+        notes.append(f"{path}: the numbers in {unused} are not used")
     table = _usable_rows(table, shape, notes)
     _check_quantities(table, shape, filtered, notes)
     values = table.numbers([shape.value], missing=True)[:, 0]
     nodes, names = _number_nodes(table, shape.node)
     notes.append(f"{path}: {counted(len(names), 'node')}: {listing(names)}")
+    spoken = {words[-1][:4]: words[-1] for name in names if (words := named_quantities(name))}
+    if len(spoken) > 1 and shape.node not in filtered:
+        notes.append(
+            f"{path}: the nodes' names speak of {listing(spoken.values())}. To use one quantity, "
+            f"list its nodes, as in {_where(table, shape.node, 'NAME,NAME')}"
+        )
     moments, seconds = _number_times(table, shape, nodes, notes)
     times = _spell_times(table, shape.times, moments) if shape.times else None
     rows = _without_duplicates(table, shape, moments * len(names) + nodes, values, step, notes)
     if step is not None:
         moments, times = _number_steps(table, seconds, step)
         notes.append(f"{path}: took the mean of each node's readings in each step of {step}")
+        notes += _mixing_notes(table, shape, moments * len(names) + nodes, filtered)
     size = (int(moments.max()) + 1, len(names))
     if shape.times:
         _check_overlap(table, size, len(pd.unique(moments * size[1] + nodes)), step, notes)
@@ -119,6 +130,8 @@ def _usable_rows(table: Table, shape: Shape, notes: list[str]) -> Table:
                 f"{table.names[index]!r}, from line {table.lines[int(gaps.argmax())]}"
             )
             kept &= ~gaps
+            if not kept.any():
+                raise ValueError(f"{table.path}: {table.names[index]!r} holds only gaps")
     column, nodes = table.columns[shape.value], number_rows(table, [shape.node])
     mute = kept & ~np.isin(nodes, nodes[kept & ~column.gaps & ~column.words])
     if (mute == kept).all():
@@ -257,6 +270,19 @@ def _tells_apart(table: Table, shape: Shape, places: Codes, one: int, other: int
         if codes[one] != codes[other] and codes.max() < min(most, len(table) / 2):
             return index
     return None
+
+
+def _mixing_notes(table: Table, shape: Shape, places: Codes, filtered: set[int]) -> list[str]:
+    """A note on a column of few words, perhaps quantities, that varies within one mean."""
+    for index in set(range(len(table.names))) - {shape.value, *shape.times, *filtered}:
+        if table.numeric[index] or (codes := number_rows(table, [index])).max() >= 50:
+            continue
+        if len(pd.unique(places * 50 + codes)) > len(pd.unique(places)):
+            return [
+                f"{table.path}: some means cover rows that differ in {table.names[index]!r}; "
+                f"{_where(table, index, table.text(index)[0])} keeps one kind"
+            ]
+    return []
 
 
 def _check_overlap(

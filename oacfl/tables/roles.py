@@ -100,7 +100,12 @@ def name_words(name: str) -> str:
 
 def names_a_quantity(name: str) -> bool:
     """Whether a name speaks of a measurement, which is used however steadily it rises."""
-    return bool(_QUANTITY.search(name_words(re.sub(r"[()\[\]]", " ", name))))
+    return bool(named_quantities(name))
+
+
+def named_quantities(name: str) -> list[str]:
+    """The words in a name that stand for something measured."""
+    return _QUANTITY.findall(name_words(re.sub(r"[()\[\]]", " ", name)))
 
 
 def number_role(table: Table, index: int, use: Literal["node", "input"]) -> Role | None:

@@ -133,6 +133,8 @@ def test_nor_are_sensors_with_different_units(read):
         ("time,nr2,temp", "{t},{k},{v}", "nr2"),
         ("time,parameter,temp", "{t},{s},{v}", "parameter"),
         ("room,temp", "{s},{v}", "room"),
+        ("time,sensor,state,temp", "{t},{s},{n},{v}", "sensor"),
+        ("time,sensor,setpoint,temp", "{t},{s},{k}.5,{v}", "sensor"),
     ],
 )
 def test_a_doubtful_shape_gets_a_note_with_the_flags(read, header, form, node):
@@ -147,11 +149,33 @@ def test_a_doubtful_shape_gets_a_note_with_the_flags(read, header, form, node):
     [
         ("time,weather,a,b", "17000{n:02}{k:03},{s},{v},{v}"),
         ("time,sensor 1,sensor 2", "{t},{v},2{n}"),
-        ("a,b,c", "{k},{n},{v}"),
+        ("a,b,c", "{k},2{k},{v}"),
     ],
 )
 def test_a_wide_table_gets_no_such_note(read, header, form):
     assert "--node-column" not in said(read(long(header, form, BY_TIME)))
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [("", "{n},{k},{v}"), ("time,who,temp", "{t:%Y-%m-%d %H}:00:{k:02},{s},{v}")],
+)
+def test_without_telling_names_there_is_still_a_note(read, header, form):
+    assert "--node-column" in said(read(long(header, form, BY_TIME)))
+
+
+def test_a_time_by_another_name_is_not_passed_over(read):
+    content = long("slot,sensor,value", "S{n:02},{s},{v}", BY_TIME[:3] + BY_TIME[3:][::-1])
+    with pytest.raises(ValueError, match="say --time-column slot"):
+        read(content)
+    assert read(content, time_columns=["slot"]).values[:, 1].tolist() == GRID[:, -1].tolist()
+
+
+def test_signs_of_mixed_quantities_get_a_note(read):
+    content = "entity_id,state\nsensor.hall_temperature,20\nsensor.hall_humidity,55\n"
+    assert "speak of 'humidity', 'temperature'" in said(read(content))
+    content = long("time,sensor,what,value", "{t},{s},T,{v}\n{t:%Y-%m-%d %H}:01,{s},RH,5{n}")
+    assert "rows that differ in 'what'; --where what=T" in said(read(content, time_step="1h"))
 
 
 def test_columns_reads_a_long_table_as_it_stands(read):

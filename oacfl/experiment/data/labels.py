@@ -70,7 +70,7 @@ def read_targets(table: Table, column: int, rows: NDArray[np.bool_]) -> NDArray[
 def read_ticks(table: Table, column: int, notes: list[str]) -> NDArray[Any] | None:
     """The labels of a column that is either ticked or blank. Its blanks are the second class."""
     gaps = table.text_gaps(column)
-    if not gaps.any():
+    if table.earlier or not gaps.any():
         return None
     cells = table.cells(column)
     if len(cells.distinct) != 2 or "" not in cells.distinct or gaps.all():
