@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from oacfl.flower.strategy import OverTheAir
     from oacfl.schemes import Scheme
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Cell",
     "ChannelModel",

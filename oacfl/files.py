@@ -47,6 +47,8 @@ def describe_error(error: object) -> str:
     """An error as one message; that of a file starts with its name."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "the memory ran out" + f" ({error})" * bool(str(error)) + "; try less data at a time"
     return str(error)
 
 

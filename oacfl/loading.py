@@ -1,4 +1,4 @@
-"""Classes that users name in text: `NAME`, `file.py:Class` or `package.module:Class`.
+"""Code that users name in text: `NAME`, `file.py:Class` or `package.module:Class`.
 
 Each form may end in `:ARGUMENT`, as `truncated:0.1` does.
 """
@@ -8,7 +8,7 @@ import re
 import sys
 import traceback
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from importlib import import_module, util
 from importlib.metadata import entry_points
@@ -17,6 +17,7 @@ from types import ModuleType
 from typing import Any
 
 from oacfl.core.checks import unknown
+from oacfl.sources import package_of, source_files
 
 Factory = Callable[..., Any]
 
@@ -32,6 +33,15 @@ def file_of(text: str) -> str | None:
     """
     match = _IN_FILE.fullmatch(text)
     return match[1] if match else None
+
+
+def module_of(text: str) -> str | None:
+    """The module that a name points into, if it has that form.
+
+    >>> module_of("lab.nets:build"), module_of("nets.py:build")
+    ('lab.nets', None)
+    """
+    return text.partition(":")[0] if _IN_MODULE.fullmatch(text) and not file_of(text) else None
 
 
 def find(
@@ -52,13 +62,19 @@ def find(
     plugins = {entry.name: entry for entry in entry_points(group=group)} if group else {}
     if name in plugins:
         return plugins[name].load(), _argument(rest)
-    if group and _IN_MODULE.fullmatch(text) and util.find_spec(name.partition(".")[0]):
-        try:
-            return _member(kind, import_module(name), name, rest)
-        except ImportError as cause:
-            raise ValueError(f"{kind} {text}: {cause}") from cause
+    if group and module_of(text) and util.find_spec(name.partition(".")[0]):
+        return find_in_module(kind, text)
     own = ", or a class of your own as file.py:Class" * bool(group)
     raise ValueError(unknown(kind, name, [*known, *sorted(plugins)]) + own)
+
+
+def find_in_module(kind: str, text: str) -> tuple[Factory, tuple[Any, ...]]:
+    """As `find`, for `package.module:NAME`."""
+    name, _, rest = text.partition(":")
+    try:
+        return _member(kind, import_module(name), name, rest)
+    except ImportError as cause:
+        raise ValueError(f"{kind} {text}: {cause}") from cause
 
 
 def build(kind: str, text: str, factory: Factory, arguments: tuple[Any, ...], **named: Any) -> Any:
@@ -68,6 +84,16 @@ def build(kind: str, text: str, factory: Factory, arguments: tuple[Any, ...], **
     except TypeError as cause:
         raise ValueError(f"{kind} {text} cannot be built: {cause}") from None
     return factory(*arguments, **named)
+
+
+def describe_failure(cause: BaseException, files: Collection[str]) -> str:
+    """An error, after the last line of these files that it passed through, if there is one."""
+    places = [(f.filename, f.lineno) for f in traceback.extract_tb(cause.__traceback__)]
+    text = str(cause)
+    if isinstance(cause, SyntaxError) and cause.filename in files:
+        places, text = [(str(cause.filename), cause.lineno)], cause.msg
+    where = [f"{file}, line {line}: " for file, line in places if file in files]
+    return f"{''.join(where[-1:])}{type(cause).__name__}: {text}"
 
 
 def _argument(text: str) -> tuple[Any, ...]:
@@ -83,7 +109,8 @@ def _member(
     name, _, rest = text.partition(":")
     if not callable(member := getattr(module, name, None)):
         own = [n for n, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__]
-        lacks = f"has no class {name!r}" if name else "must be followed by a colon and a class"
+        what = "function" if kind == "model" else "class"
+        lacks = f"has no {what} {name!r}" if name else f"must be followed by a colon and a {what}"
         raise ValueError(f"{kind}: {where} {lacks}; it defines {', '.join(own) or 'none'}")
     return member, _argument(rest)
 
@@ -95,13 +122,11 @@ def _run_file(kind: str, path: Path) -> ModuleType:
     name = f"oacfl_user_{zlib.crc32(source, zlib.crc32(bytes(path.resolve()))):08x}"
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)  # dataclasses and pickle look it up there
-        module.__file__ = str(path)
+        module.__file__, module.__package__ = str(path), ".".join(package_of(path))
         try:
             exec(compile(source, path, "exec"), vars(module))
-        except Exception as cause:
+        except (Exception, SystemExit) as cause:
             del sys.modules[name]
-            frames = traceback.extract_tb(cause.__traceback__)
-            lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
-            where = f"{path}{lines[-1] if lines else ''}"
-            raise ValueError(f"{kind}: {where}: {type(cause).__name__}: {cause}") from cause
+            files = list(map(str, source_files(path)))
+            raise ValueError(f"{kind}: {describe_failure(cause, files)}") from cause
     return sys.modules[name]

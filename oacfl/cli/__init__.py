@@ -16,7 +16,10 @@ import typer
 import typer.core
 
 import oacfl
+from oacfl.cli.flags import GroupedCommand
 from oacfl.files import describe_error
+from oacfl.flower.offline import stay_offline
+from oacfl.notices import following_notices
 
 _COMMANDS: tuple[str, ...] = (
     "run",
@@ -29,21 +32,18 @@ _COMMANDS: tuple[str, ...] = (
     "fit",
     "reproduce",
 )
-_OFFLINE = {
-    "FLWR_TELEMETRY_ENABLED": "0",
-    "FLWR_DISABLE_UPDATE_CHECK": "1",
-    "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command and exit. ValueError and OSError mean bad input: one message and status 2."""
-    os.environ.update(_OFFLINE)  # Flower reads these when it is imported
+    """Run a command and exit. Bad input, or input too large for memory: one message, status 2."""
+    stay_offline()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the locale cannot show
+    terminal = sys.stderr  # a sweep's run sends standard error to its log
     try:
-        _build_app()(args=arguments, prog_name="oacfl")
-    except (ValueError, OSError) as cause:
+        with following_notices(lambda text: print(f"oacfl: {text}", file=terminal, flush=True)):
+            _build_app()(args=arguments, prog_name="oacfl")
+    except (ValueError, OSError, MemoryError) as cause:
         if os.environ.get("OACFL_TRACEBACK"):
             raise
         print(f"oacfl: error: {describe_error(cause)}", file=sys.stderr)
@@ -61,7 +61,7 @@ def _build_app() -> typer.Typer:
     )
     app.callback(help="Federated learning by digital over-the-air computation.")(_options)
     for name in _COMMANDS:
-        app.command(name)(import_module(f"oacfl.cli.{name}").command)
+        app.command(name, cls=GroupedCommand)(import_module(f"oacfl.cli.{name}").command)
     for entry in entry_points(group="oacfl.commands"):
         if isinstance(command := entry.load(), typer.Typer):
             app.add_typer(command, name=entry.name)

@@ -1,4 +1,4 @@
-"""A run's progress: a bar on a terminal, and a line a round in a log."""
+"""A run's progress: a bar on a terminal, and a line per round in a log."""
 
 from __future__ import annotations
 
@@ -36,8 +36,8 @@ class RunProgress(Watcher):
     def begin(self, config: RunConfig, folder: Path, rounds_done: int) -> None:
         self.folder, self.rounds_done, self._rounds = folder, rounds_done, config.rounds
         print(
-            f"Training {config.model} on {Path(config.data).name} with {config.clients} clients: "
-            f"{config.aggregator} over the channel {config.channel}",
+            f"Training {Path(config.model).name} on {Path(config.data).name} with "
+            f"{config.clients} clients: {config.aggregator} over the channel {config.channel}",
             flush=True,
         )
         if rounds_done:
@@ -48,9 +48,12 @@ class RunProgress(Watcher):
 
     def advance(self, record: RoundRecord) -> None:
         from oacfl.experiment.history import format_cer
+        from oacfl.experiment.report.metrics import show_metric
 
         self.rounds_done = record.round
-        status = f"accuracy {record.accuracy:.1%}"
+        status = f"RMSE {show_metric('rmse', record.metrics.get('rmse'))}"
+        if record.accuracy is not None:
+            status = f"accuracy {record.accuracy:.1%}"
         if record.cer is not None and record.ranges:
             status += f"  CER {format_cer(record.cer)}"
         self._bar.update(self._task, completed=record.round, description=status)

@@ -16,6 +16,8 @@ from oacfl.experiment.config import RunConfig, read_options, stated_options, wit
 if TYPE_CHECKING:
     from oacfl.experiment.folder import Summary
 
+_MOST_METRICS = 6
+
 
 @with_run_options()
 def command(
@@ -82,16 +84,22 @@ def _print_results(summary: "Summary", folder: Path, verdict: Sequence[str] = ()
     from oacfl.experiment.folder import REPORT
     from oacfl.experiment.history import format_cer
     from oacfl.experiment.report.describe import describe_channel, link_lines, round_remarks
+    from oacfl.experiment.report.metrics import show_metric, title_of
 
     print()
     if summary.accuracy is not None:
-        print(f"accuracy  {summary.accuracy:.2%}")
+        share = summary.commonest_share
+        beside = "" if share is None else f" (the commonest class alone gives {share:.2%})"
+        print(f"accuracy  {summary.accuracy:.2%}{beside}")
+    else:
+        for name, value in list(summary.metrics.items())[:_MOST_METRICS]:
+            print(f"{title_of(name):9} {show_metric(name, value)}")
     for remark in round_remarks(summary):
         label, _, text = remark.partition(": ")
         print(f"{label:9} {text}")
     print(f"CER       {format_cer(summary.cer)}")
     each = summary.uses_per_parameter
-    print(f"airtime   {summary.channel_uses:,} channel uses, {each:.2f} a parameter and round")
+    print(f"airtime   {summary.channel_uses:,} channel uses, {each:.2f} per parameter and round")
     for label, text in link_lines(summary).items():
         print(f"{label:9} {text}")
     print(f"channel   {describe_channel(summary.config, summary.air, summary.in_cell)}")

@@ -10,7 +10,9 @@ import typer
 from oacfl.cli.flags import given, with_run_options
 from oacfl.cli.shared import Json, listed, print_json, print_notes, print_table
 from oacfl.experiment.config import with_absolute_paths
+from oacfl.experiment.sweep import app_settings
 from oacfl.experiment.sweep.plan import NOT_SWEPT, build_sweep, parse_axis, read_sweep
+from oacfl.files import resolve
 from oacfl.options import typed
 
 
@@ -21,20 +23,37 @@ def command(
     ] = None,
     grid: Annotated[
         list[str] | None,
-        typer.Option(metavar="OPTION=A,B", help="An option's values, as in snr=0,10. Repeat it."),
+        typer.Option(
+            metavar="OPTION=A,B",
+            help="The values of an option, or of a setting of the app, as in snr=0,10. Repeat it.",
+        ),
     ] = None,
     seeds: Annotated[
         str | None, typer.Option(help="How many seeds, or a list such as 4,7.  [default: 3]")
     ] = None,
     at_airtime: Annotated[
         list[str] | None,
-        typer.Option(metavar="USES", help="Also give the accuracy at this total airtime, as 1e6."),
+        typer.Option(metavar="USES", help="Also give the result at this total airtime, as 1e6."),
     ] = None,
     at_round: Annotated[
         list[str] | None, typer.Option(metavar="ROUND", help="Also give it after this round.")
     ] = None,
     jobs: Annotated[
-        int | None, typer.Option(help="Runs at a time.  [default: one for each core]")
+        int | None,
+        typer.Option(help="Runs at a time.  [default: one per core, or per worker thread]"),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Run on the workers of this Dask scheduler: tcp://HOST:PORT, or a scheduler file.",
+        ),
+    ] = None,
+    inputs: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--input", help="A further file or folder that your model or app reads. Repeat it."
+        ),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="The sweep's folder; the next free sweeps/NNN.")
@@ -47,10 +66,12 @@ def command(
 ) -> None:
     """Run a grid of options and seeds on all cores, and give means with confidence intervals.
 
-    The options of `oacfl run`, listed last, are shared by all the runs.
+    Each metric is plotted against each swept number. The options of `oacfl run`, listed after
+    the sweep's own, are shared by all the runs.
     """
     from oacfl.experiment.folder import REPORT
     from oacfl.experiment.sweep import pages
+    from oacfl.experiment.sweep.figures import FOLDER
     from oacfl.experiment.sweep.runner import PLAN, check_folder, run_sweep
 
     if jobs is not None and jobs < 1:
@@ -58,7 +79,10 @@ def command(
     check_folder(out, resume)
     if out and resume and file is None and (out / PLAN).is_file():
         file = out / PLAN
-    entries = _override(read_sweep(file) if file else {}, given(flags), grid or [])
+    entries = _entries(file, with_absolute_paths(given(flags), Path.cwd()), grid or [])
+    if inputs:
+        paths = [*entries.get("inputs", ()), *(str(resolve(path)) for path in inputs)]
+        entries["inputs"] = list(dict.fromkeys(paths))
     if seeds is not None:
         numbers = _numbers("seeds", [seeds.rstrip(",")], int)
         entries["seeds"] = numbers if "," in seeds else numbers[0]
@@ -70,15 +94,15 @@ def command(
         if resume:
             raise ValueError(f"there is no sweep to resume in {out}: it has no {PLAN}")
         raise ValueError("say what to sweep: give a file, or flags such as --grid snr=0,10")
-    sweep, progress = build_sweep(entries), _Progress()
+    sweep, progress = build_sweep(entries), _Progress(scheduler)
     try:
-        results = run_sweep(sweep, out, jobs, progress)
+        results = run_sweep(sweep, out, jobs, progress, scheduler)
     except (KeyboardInterrupt, OSError) as cause:
         if progress.folder is None:
             raise
         if isinstance(cause, OSError):
             raise OSError(f"{cause}. Once that is mended, {progress.advice}") from cause
-        print(f"Interrupted. Every finished round is saved; {progress.advice}", file=sys.stderr)
+        print(f"Interrupted. Every finished run is saved; {progress.advice}", file=sys.stderr)
         raise typer.Exit(130) from None
     assert progress.folder is not None
     if json:
@@ -86,22 +110,31 @@ def command(
     else:
         print_table(*pages.overview(sweep, results))
         print("", *pages.list_remarks(sweep, results), sep="\n")
-        print(f"table   {progress.folder / pages.CSV}\nreport  {progress.folder / REPORT}")
+        for label, name in (("table", pages.CSV), ("figures", FOLDER), ("report", REPORT)):
+            print(f"{label:7} {progress.folder / name}")
     if failed := sum(len(result.failures) for result in results):
         print(f"{failed} of the runs failed; to try again, {progress.advice}", file=sys.stderr)
         raise typer.Exit(1)
 
 
-def _override(entries: dict[str, Any], flags: dict[str, Any], axes: list[str]) -> dict[str, Any]:
+def _entries(file: Path | None, flags: dict[str, Any], axes: list[str]) -> dict[str, Any]:
     """A file's entries under the flags. One value for an option replaces the file's grid of it."""
+    of_apps = [text for text in axes if text.partition("=")[0].strip(" -") == "app"]
+    apps = [app for text in of_apps for app in parse_axis(text)[1]]
+    apps += [flags["app"]] if "app" in flags else []
+    entries = read_sweep(file, apps) if file else {}
+    apps = apps or entries.get("grid", {}).get("app") or [entries.get("options", {}).get("app")]
+    settings = app_settings.settings_of(apps)
+    keyed = {typed(name): value for name, value in flags.items()}
+    flags = app_settings.spelt_out(app_settings.named(keyed, "flags", settings))
     grid: dict[str, list[Any]] = {}
-    for option, values in map(parse_axis, axes):
+    for option, values in (parse_axis(text, settings) for text in axes):
         if option in flags:
-            raise ValueError(f"{typed(option)} is given both as a flag and in --grid")
+            label = app_settings.label_of(option)
+            raise ValueError(f"{label} is given both as a flag and in --grid")
         grid.setdefault(option, []).extend(values)
     stored = {name: values for name, values in entries.get("grid", {}).items() if name not in flags}
-    options = entries.get("options", {}) | with_absolute_paths(flags, Path.cwd())
-    return entries | {"options": options, "grid": stored | grid}
+    return entries | {"options": entries.get("options", {}) | flags, "grid": stored | grid}
 
 
 def _numbers(flag: str, texts: list[str], kind: type) -> list[Any]:
@@ -115,13 +148,15 @@ def _numbers(flag: str, texts: list[str], kind: type) -> list[Any]:
 class _Progress:
     """A line for each run on standard error, which leaves standard output to the results."""
 
-    def __init__(self) -> None:
+    def __init__(self, scheduler: str | None) -> None:
+        self._where = "" if scheduler is None else f" --scheduler {shlex.quote(scheduler)}"
         self.folder: Path | None = None
         self._done = self._runs = 0
 
     @property
     def advice(self) -> str:
-        return f"continue with: oacfl sweep --resume --out {shlex.quote(str(self.folder))}"
+        folder = shlex.quote(str(self.folder))
+        return f"continue with: oacfl sweep --resume --out {folder}{self._where}"
 
     def note(self, text: str) -> None:
         print_notes([text])

@@ -4,8 +4,26 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from oacfl.notices import notify
 
 F = TypeVar("F", bound=Callable[..., Any])
+COMPILING = "compiling the signal kernels, which can take 40 s; later runs find them in a cache"
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Numba has this event only for what its cache lacks."""
+
+    def on_start(self, happening: Any) -> None:
+        if happening.data["dispatcher"].py_func.__module__.startswith("oacfl"):
+            notify(COMPILING)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: F) -> F:

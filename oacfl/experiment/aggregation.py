@@ -111,7 +111,7 @@ def open_aggregation(
             signal["constellation"] = constellation
     if config.channel == "analog" and aggregator.kind not in LINEAR:
         raise ValueError(f"analog OAC can compute only the mean; got aggregator {aggregator.name}")
-    with _open_uplink(config, clients) as (uplink, node_configs):
+    with open_uplink(config, clients) as (uplink, node_configs):
         optimiser = _optimiser(config)
         wrapper = OverTheAir(
             optimiser,
@@ -152,7 +152,7 @@ def load_kernels(config: RunConfig) -> None:
 
 
 @contextmanager
-def _open_uplink(
+def open_uplink(
     config: RunConfig, clients: int
 ) -> Iterator[tuple[Uplink, Sequence[Mapping[str, Any]] | None]]:
     if config.is_simulated:

@@ -1,26 +1,34 @@
-"""The built-in job's ClientApp, with its attackers, and the server's evaluation."""
+"""The built-in job's ClientApp, with its attackers."""
 
-import copy
-import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
-from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
 
 from oacfl.experiment.attacks import OMNISCIENT, forge_update
-from oacfl.experiment.config import RunConfig
+from oacfl.experiment.config import MODELS, RunConfig
 from oacfl.experiment.data import Dataset
 from oacfl.experiment.data.partition import Rows
+from oacfl.experiment.models.own import ModelError, blaming
 from oacfl.experiment.sampling import sample_clients
+from oacfl.experiment.seeding import seeded
+from oacfl.experiment.training import descend, evaluate
 from oacfl.flower.mod import over_the_air_mod
 
-_TEST_BATCH = 250
+__all__ = ["MODEL_FAILED", "build_client", "evaluate", "repeatable"]
+#: The code of a reply that says where the user's model has failed. Flower's own are far smaller.
+MODEL_FAILED = 1000
 
 State = dict[str, Tensor]
+
+
+def repeatable(config: RunConfig, *key: int) -> AbstractContextManager[None]:
+    """A user's model may draw random numbers, as dropout does, and must do so again on resuming."""
+    return nullcontext() if config.model in MODELS else seeded(config.seed, 5, *key)
 
 
 def build_client(
@@ -35,7 +43,11 @@ def build_client(
         server_round = message.content.config_records["config"]["server-round"]
         assert isinstance(server_round, int)
         start = message.content.array_records["arrays"].to_torch_state_dict()
-        state, loss = trainer.reply(client, server_round, start)
+        try:
+            with blaming(config, f"while client {client} trained in round {server_round}"):
+                state, loss = trainer.reply(client, server_round, start)
+        except ModelError as cause:
+            return Message(Error(MODEL_FAILED, str(cause)), reply_to=message)
         metrics = MetricRecord({"num-examples": len(shares[client]), "train-loss": loss})
         content = RecordDict({"arrays": ArrayRecord(state), "metrics": metrics})
         return Message(content, reply_to=message)
@@ -44,16 +56,16 @@ def build_client(
 
 
 class _Trainer:
-    """All the clients' training. They take turns on one model."""
+    """All the clients' training. They take turns on one model, which each one loads anew."""
 
     def __init__(
         self, config: RunConfig, dataset: Dataset, shares: Sequence[Rows], template: nn.Module
     ) -> None:
-        self._config, self._shares, self._model = config, shares, copy.deepcopy(template)
+        self._config, self._shares, self._model = config, shares, template
         device = next(self._model.parameters()).device
         self._inputs = torch.from_numpy(dataset.train_x).to(device)
         self._labels = torch.from_numpy(dataset.train_y).to(device)
-        self._classes = len(dataset.classes)
+        self._outputs = dataset.outputs
         self._round = 0
         self._trained: dict[int, tuple[State, float]] = {}
 
@@ -69,7 +81,7 @@ class _Trainer:
                 sources = [other for other in sample if other >= config.attackers] or sample
             results = [self._train_once(source, server_round, start) for source in sources]
         else:
-            results = [self._train(client, start, rng)]
+            results = [self._train(client, server_round, start, rng)]
         if client >= config.attackers or config.attack == "label-flip":
             return results[0]
         forged, loss = results[0]
@@ -85,34 +97,26 @@ class _Trainer:
         if server_round != self._round:
             self._round, self._trained = server_round, {}
         if client not in self._trained:
-            self._trained[client] = self._train(client, start, self._rng(client, server_round))
+            rng = self._rng(client, server_round)
+            self._trained[client] = self._train(client, server_round, start, rng)
         return self._trained[client]
 
-    def _train(self, client: int, start: State, rng: np.random.Generator) -> tuple[State, float]:
+    def _train(
+        self, client: int, server_round: int, start: State, rng: np.random.Generator
+    ) -> tuple[State, float]:
         config, labels = self._config, self._labels
         if client < config.attackers and config.attack == "label-flip":
-            labels = self._classes - 1 - labels
+            labels = -labels if labels.is_floating_point() else self._outputs - 1 - labels
         self._model.load_state_dict(start)
         batches = _batches(self._shares[client], config, rng)
-        loss = _descend(self._model, self._inputs, labels, batches, config)
+        with repeatable(config, server_round, 1 + client):
+            loss = descend(
+                self._model, self._inputs, labels, batches, self._outputs, config.learning_rate
+            )
         return {name: t.to("cpu", copy=True) for name, t in self._model.state_dict().items()}, loss
 
     def _rng(self, client: int, server_round: int) -> np.random.Generator:
         return np.random.default_rng([self._config.seed, 2, server_round, client])
-
-
-@torch.no_grad()
-def evaluate(model: nn.Module, arrays: ArrayRecord, dataset: Dataset) -> tuple[float, float | None]:
-    """Test accuracy and loss; the loss is None if the model has diverged."""
-    model.load_state_dict(arrays.to_torch_state_dict())
-    model.eval()
-    device = next(model.parameters()).device
-    batches = torch.from_numpy(dataset.test_x).split(_TEST_BATCH)
-    scores = torch.cat([model(batch.to(device)).cpu() for batch in batches])
-    labels = torch.from_numpy(dataset.test_y)
-    loss = cross_entropy(scores, labels).item()
-    accuracy = int((scores.argmax(dim=1) == labels).sum()) / len(labels)
-    return accuracy, loss if math.isfinite(loss) else None
 
 
 def _batches(rows: Rows, config: RunConfig, rng: np.random.Generator) -> Tensor:
@@ -121,19 +125,3 @@ def _batches(rows: Rows, config: RunConfig, rng: np.random.Generator) -> Tensor:
     needed = config.local_steps * size
     order = np.concatenate([rng.permutation(rows) for _ in range(-(-needed // len(rows)))])
     return torch.from_numpy(order[:needed].reshape(-1, size))
-
-
-def _descend(
-    model: nn.Module, inputs: Tensor, labels: Tensor, batches: Tensor, config: RunConfig
-) -> float:
-    """Plain SGD. `torch.optim` would add seconds of imports to a run that lasts only a few."""
-    model.train()
-    parameters, losses = list(model.parameters()), []
-    for rows in batches.to(inputs.device):
-        loss = cross_entropy(model(inputs[rows]), labels[rows])
-        gradients = torch.autograd.grad(loss, parameters)
-        with torch.no_grad():
-            for parameter, gradient in zip(parameters, gradients, strict=True):
-                parameter.sub_(gradient, alpha=config.learning_rate)
-        losses.append(loss.detach())
-    return torch.stack(losses).mean().item()

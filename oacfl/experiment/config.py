@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import tomli_w
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from oacfl import loading
 from oacfl.channel.models.cell_options import CellOptions
@@ -17,16 +19,22 @@ from oacfl.experiment.data.options import BUILT_IN_DATA, DataOptions
 from oacfl.files import read_toml, resolve
 from oacfl.link import IMPAIRMENTS, LinkOptions
 from oacfl.options import describe_errors, typed
+from oacfl.sources import source_files
 
 FORMAT_VERSION = 4  # each version only adds options, so an older file means what it meant
 DEFAULT_CLIENTS = 10
+MODELS = ("mlp", "cnn", "resnet20")
 ATTACK_STRENGTHS = {"scale": 10.0, "sign-flip": 1.0, "noise": 10.0, "alie": 1.5, "ipm": 2.0}
 _ALWAYS_SAVED = {"label_column", "alpha", "power_limit_db", "max_repeats", "device", "threads"}
 _PATHS = ("data", "constellation", "impairment", "testbed", "out", "app")
 
 
 class RunConfig(LinkOptions, CodecOptions, DataOptions):
-    model: Literal["mlp", "cnn"] = Field("mlp", description="The model.")
+    model: str = Field(
+        "mlp",
+        description="mlp, cnn, resnet20, or your own file.py:build or package.module:build, which "
+        "gets the input shape and the number of classes and returns a torch module.",
+    )
     clients: int | None = Field(
         None, ge=1, le=10_000, description="Clients: 10, or those of the client column."
     )
@@ -46,7 +54,7 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
     classes_per_client: int = Field(
         2, ge=1, le=1000, description="For the partition classes: how many each client has."
     )
-    local_steps: int = Field(30, ge=1, le=1_000_000, description="SGD steps a client and round.")
+    local_steps: int = Field(30, ge=1, le=1_000_000, description="SGD steps per client and round.")
     batch_size: int = Field(64, ge=1, le=1_000_000, description="Examples in a step.")
     learning_rate: float = Field(0.1, gt=0, le=1e6, description="The clients' learning rate.")
     strategy: Literal["fedavg", "fedavgm", "fedadam", "fedadagrad", "fedyogi"] = Field(
@@ -84,14 +92,22 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
     seed: int = Field(0, ge=0, lt=2**63, description="Fixes everything that is random.")
     device: str = Field("cpu", description="Where to train: cpu, cuda, cuda:1, mps, or auto.")
     threads: int | None = Field(
-        None, ge=1, le=1024, description="Training threads: 1 for mlp, torch's choice for cnn."
+        None, ge=1, le=1024, description="Training threads: 1 for mlp, else torch's choice."
     )
+    tensorboard: bool = Field(False, description="Also log each round for TensorBoard.")
     out: str | None = Field(None, description="The run's folder; the next free runs/NNN.")
     resume: bool = Field(False, description="Continue the run in that folder.")
     app: str | None = Field(None, description="Run the Flower app in this folder instead.")
     run_config: str | None = Field(
         None, description="With --app: overrides, as for flwr run: \"rate=0.1 name='a'\"."
     )
+
+    @field_validator("model")
+    @classmethod
+    def _known_model(cls, text: str) -> str:
+        if text in MODELS or loading.file_of(text) or loading.module_of(text):
+            return text
+        raise ValueError(f"{unknown('model', text, MODELS)}, or one of your own as file.py:build")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -109,6 +125,14 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
     def has_budget(self) -> bool:
         """Whether `airtime` applies. Then a default that is stated differs from one left open."""
         return self.airtime is not None and self.channel != "wired" and not self.uploaded
+
+    def model_files(self) -> list[Path]:
+        """The Python files of a model of the user's own, as far as this machine has them."""
+        file = loading.file_of(self.model)
+        if module := loading.module_of(self.model):
+            with suppress(Exception):  # building the model says what is wrong
+                file = getattr(find_spec(module), "origin", None)
+        return source_files(Path(file)) if file and Path(file).is_file() else []
 
     def settings(self) -> dict[str, Any]:
         """What decides the result, with the keys that users type."""
@@ -191,14 +215,26 @@ def with_absolute_paths(options: Mapping[str, Any], base: Path) -> dict[str, Any
     """So that a run can be resumed from any working directory."""
     absolute = dict(options)
     for name, value in options.items():
-        if isinstance(value, str) and (path := _path_in(name, value)) is not None:
+        if name == "model" and isinstance(value, str):
+            absolute[name] = value = _as_file(value, base)
+        if isinstance(value, str) and (path := path_in(name, value)) is not None:
             absolute[name] = str(resolve(base / _expand_home(path))) + value.removeprefix(path)
     return absolute
 
 
-def _path_in(name: str, value: str) -> str | None:
+def _as_file(model: str, base: Path) -> str:
+    """A module in the folder `base`, where `python -m` would find it, is named by its file."""
+    if module := loading.module_of(model):
+        stem = base.joinpath(*module.split("."))
+        for file in (stem / "__init__.py", stem.with_suffix(".py")):
+            if file.is_file():
+                return f"{file.relative_to(base)}{model.removeprefix(module)}"
+    return model
+
+
+def path_in(name: str, value: str) -> str | None:
     """The start of an option's value that is a path, if any."""
-    if name in ("channel", "power_control"):
+    if name in ("channel", "power_control", "model"):
         return loading.file_of(value)
     words = {"data": BUILT_IN_DATA, "impairment": IMPAIRMENTS}.get(name, ())
     return value if name in _PATHS and value not in words else None

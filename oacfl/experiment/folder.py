@@ -24,8 +24,19 @@ from oacfl.tables import write_csv
 FORMAT_VERSION = 4  # `Summary.load` fills in what older versions lack
 CONFIG, CHECKPOINT, SUMMARY, ROUNDS = "config.toml", "checkpoint.npz", "summary.json", "rounds.csv"
 MODEL, PLOT, REPORT = "model.pt", "accuracy.png", "report.html"
+MODEL_KEY = "model-file"  # the setting by which the apps of `oacfl new` name their model's file
+PLAN = "sweep.toml"
 WIRED = "wired"  # the folder, within a run's, of the same job over a wired network
-_MAY_CHANGE = ("rounds", "device", "threads", "testbed", "with_wired", "out", "resume")
+_MAY_CHANGE = (
+    "rounds",
+    "device",
+    "threads",
+    "testbed",
+    "with_wired",
+    "tensorboard",
+    "out",
+    "resume",
+)
 _COLUMNS = (
     *("round", "accuracy", "loss", "cer", "channel_uses", "clients"),
     *("vote_uses", "exchanges", "downlink_bytes"),
@@ -50,6 +61,9 @@ class Summary:
         upload_uses_per_bit: The channel uses for one bit from each client in each round that it
             was heard in, at its own capacity. None if all clients have the same SNR.
         warnings: Those about the run as a whole.
+        commonest_share: The accuracy of always answering the commonest class; older versions and
+            apps have none.
+        diverged: The metrics whose last test gave NaN or infinity, which `history` leaves out.
     """
 
     config: dict[str, Any]
@@ -67,11 +81,21 @@ class Summary:
     positions: list[list[float]] | None = None
     upload_uses_per_bit: float | None = None
     warnings: list[str] = field(default_factory=list)
+    commonest_share: float | None = None
+    diverged: list[str] = field(default_factory=list)
 
     @property
     def accuracy(self) -> float | None:
         """The last that was measured."""
         return next((r.accuracy for r in reversed(self.history) if r.accuracy is not None), None)
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The last value of each metric that has not diverged."""
+        latest: dict[str, float] = {}
+        for record in self.history[-1:] if self.kind == "job" else self.history:
+            latest |= record.tested
+        return {name: value for name, value in latest.items() if name not in self.diverged}
 
     @property
     def channel_uses(self) -> int:
@@ -105,6 +129,7 @@ class Summary:
             "format_version": FORMAT_VERSION,
             "oacfl_version": oacfl.__version__,
             "accuracy": self.accuracy,
+            "metrics": self.metrics,
             "rounds": len(self.history),
             "channel_uses": self.channel_uses,
             "cer": self.cer,
@@ -175,7 +200,7 @@ def resolve_config(options: Mapping[str, Any]) -> RunConfig:
 def reading_rules(folder: Path) -> dict[str, Any]:
     """The options that read a stored run's table as its release did, as its checkpoint needs."""
     stored = read_options(folder / CONFIG)
-    rules = {name: stored[name] for name in ("legacy_table", "table_rules") if name in stored}
+    rules = {name: v for name, v in stored.items() if v and name in ("legacy_table", "table_rules")}
     version = read_toml(folder / CONFIG).get("format_version")
     if rules or not is_table(stored.get("data")):
         return rules
@@ -204,8 +229,15 @@ def lock_folder(out: Path | None, parent: Path) -> Iterator[Path]:
 
 def write_rounds(folder: Path, history: list[RoundRecord]) -> None:
     columns = _COLUMNS + _IN_A_CELL * any(record.joules is not None for record in history)
-    rows = ([getattr(record, column) for column in columns] for record in history)
-    write_csv(folder / ROUNDS, columns, rows)
+    metrics = list(dict.fromkeys(n for r in history for n in r.metrics if n not in columns))
+    rows = ([*(getattr(r, c) for c in columns), *map(r.metrics.get, metrics)] for r in history)
+    write_csv(folder / ROUNDS, (*columns, *metrics), rows)
+
+
+def holds_results(folder: Path) -> bool:
+    """Whether this is the folder of a sweep, or of a finished run."""
+    is_run = (folder / CONFIG).is_file() and (folder / ROUNDS).is_file()
+    return is_run or ((folder / PLAN).is_file() and (folder / "runs").is_dir())
 
 
 def check_unused(folder: Path) -> None:

@@ -27,7 +27,7 @@ class RoundRecord:
         basis_bytes: The part of it that compression adds.
         exchanges: How often the server and the clients exchanged messages; 0 if not recorded.
         vote_uses: The part of `channel_uses` that the range votes took.
-        metrics: An app's other evaluation results.
+        metrics: An app's other evaluation results, or a regression's `rmse`, `mae` and `r2`.
         receive_snr_db: Of a client that is heard, on a simulated channel with noise.
         seconds_on_air: In a cell.
         joules: What all clients radiated, in a cell.
@@ -82,6 +82,15 @@ class RoundRecord:
             seconds_on_air=ledger.seconds,
             joules=None if ledger.seconds is None else sum(ledger.joules.values()),
         )
+
+    @property
+    def tested(self) -> dict[str, float]:
+        """Every result of the round's test, the most telling first."""
+        results = {} if self.accuracy is None else {"accuracy": self.accuracy}
+        results |= {name: value for name, value in self.metrics.items() if name not in results}
+        if self.loss is not None and self.loss not in self.metrics.values():  # under an app's name
+            results.setdefault("loss", self.loss)
+        return results
 
     @property
     def cer(self) -> float | None:

@@ -155,9 +155,7 @@ class LocalGrid(Grid):
         if node not in self.contexts:
             raise ValueError(f"there is no node {node}; the ids come from grid.get_node_ids()")
         internals.set_message_id(message, message_id)
-        own = Message(_copy(message.content), metadata=copy.copy(message.metadata))  # type: ignore[call-overload]
-        context = copy.copy(self.contexts[node])
-        context.state = _copy(context.state)
+        own, context = copy_message(message), copy_context(self.contexts[node])
         call = self._worker.submit(lambda: self._answer(own, context))
         if wait([call], min(timeout, threading.TIMEOUT_MAX)).done:
             self._replies[message_id], self.contexts[node] = call.result(), context
@@ -178,6 +176,16 @@ class LocalGrid(Grid):
         if reply.has_content():
             reply.content = _copy(reply.content)
         return reply
+
+
+def copy_message(message: Message) -> Message:
+    return Message(_copy(message.content), metadata=copy.copy(message.metadata))  # type: ignore[call-overload, no-any-return]
+
+
+def copy_context(context: Context) -> Context:
+    own = copy.copy(context)
+    own.state = _copy(context.state)
+    return own
 
 
 def _copy(records: RecordDict) -> RecordDict:

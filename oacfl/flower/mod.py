@@ -9,14 +9,14 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
 
 from oacfl.channel.uplink import load_sender
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.encoder import Node, encode
-from oacfl.flower import wire
+from oacfl.flower import observers, wire
 from oacfl.flower.client_state import ClientState, changes_by_size, sample_apps_arrays
 from oacfl.flower.wire import Request
 
@@ -64,7 +64,7 @@ def over_the_air_mod(
             state.begin_round(request.neighbours)
             message.content[key] = ConfigRecord(wire.without_settings(configs[key]))
             before = sample_apps_arrays(context.state)
-            reply = _train(message, context, call_next)
+            reply = _train(request, message, context, call_next)
             if _SECURE_AGGREGATION in configs and reply.has_content():
                 # An error would end the protocol without reaching the strategy, which refuses it.
                 reply.content.config_records[_FIT_METRICS][wire.MASKED] = True
@@ -89,9 +89,14 @@ def _refusing() -> Iterator[None]:
 
 
 def _train(
-    message: Message, context: Context, call_next: Callable[[Message, Context], Message]
+    request: Request,
+    message: Message,
+    context: Context,
+    call_next: Callable[[Message, Context], Message],
 ) -> Message:
     try:
+        if trainer := observers.current_trainer():
+            return cast(Message, trainer(request, message, context, call_next))
         return call_next(message, context)
     except KeyError as missing:
         if str(missing).startswith("'fitins."):

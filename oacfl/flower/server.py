@@ -57,9 +57,14 @@ _OWN_SUMS = ". If it keeps a running sum of the aggregates, "
 _MOD_ORDER = "; a clipping mod must come after over_the_air_mod in the ClientApp's mods"
 
 
+def default_channel() -> SimulatedChannel:
+    return SimulatedChannel(snr_db=10, impairment="measured")
+
+
 class AirServer:
     """The settings, the codec's memory and the reports; `OverTheAir` describes them."""
 
+    @observers.overridable
     @with_keywords(Receiver)
     def __init__(
         self,
@@ -107,7 +112,7 @@ class AirServer:
             strategy=strategy,
             aggregator=aggregator,
             constellation=built.constellation,
-            channel=channel or SimulatedChannel(snr_db=10, impairment="measured"),
+            channel=channel or default_channel(),
             scheme=built,
             compression=method.name if method else None,
             airtime=airtime,

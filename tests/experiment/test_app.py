@@ -37,7 +37,7 @@ def test_the_package_of_a_new_app_ends_in_app_once(oacfl_cli, tmp_path):
     [
         (["--run-config", "level=4"], "did you mean 'levels'"),
         (["--run-config", "aggregator=median"], "quoted text"),
-        (["--attackers", 1], "this app has no such setting"),
+        (["--local-steps", 1], "this app has no such setting"),
         (["--aggregator", "medain"], "did you mean 'median'"),
     ],
 )
@@ -155,7 +155,7 @@ def test_an_app_gets_a_run_folder_that_compares_and_repeats(small_app, oacfl_cli
     ]
     assert (
         "The Flower app app trained 50 parameters on its own data for 2 rounds, with up to 3 "
-        "clients a round, using the aggregator median over simulated air"
+        "clients per round, using the aggregator median over simulated air"
     ) in (folder / "report.html").read_text()
     assert oacfl_cli("run", folder / "config.toml").code == 0
     assert oacfl_cli("compare", folder, "runs/002").out.count("40.00%") == 2

@@ -53,8 +53,8 @@ def test_every_client_is_sampled_equally_often():
 def test_omniscient_attackers_use_the_honest_updates_of_their_round(
     train, updates, monkeypatch, options, expected
 ):
-    trainings, descend = [], client._descend
-    monkeypatch.setattr(client, "_descend", lambda *a: trainings.append(1) or descend(*a))
+    trainings, descend = [], client.descend
+    monkeypatch.setattr(client, "descend", lambda *a: trainings.append(1) or descend(*a))
     train("--clients", 8, "--sample", 6, "--attackers", 3, "--attack", *options)
     honest_replies = 0
     for returned in updates.values():

@@ -37,14 +37,14 @@ class Page(HTMLParser):
 
 
 def test_the_report_is_complete_and_self_contained(train, monkeypatch):
-    calls, descend = iter(range(1000)), client._descend
+    calls, descend = iter(range(1000)), client.descend
 
     def failing_once(*arguments):
         if next(calls) == 12:
             raise RuntimeError("<b>flat</b> battery")
         return descend(*arguments)
 
-    monkeypatch.setattr(client, "_descend", failing_once)
+    monkeypatch.setattr(client, "descend", failing_once)
     summary = train()
     page = Page(summary["folder"] / "report.html")
     assert [title.split(",")[0] for title in page.charts] == [

@@ -16,7 +16,7 @@ def test_the_default_run(oacfl_cli, tmp_path, monkeypatch):
     result = oacfl_cli("run")
     folder = tmp_path / "runs" / "002"
     summary = json.loads((folder / "summary.json").read_text())
-    assert (summary["format_version"], summary["rounds"]) == (3, 30)
+    assert (summary["format_version"], summary["rounds"]) == (4, 30)
     assert summary["accuracy"] >= 0.95
     assert 0 < summary["cer"] < 0.01
     assert summary["channel_uses"] == pytest.approx(30 * 8 * PARAMETERS, rel=0.03)
@@ -117,7 +117,7 @@ def test_a_bad_file_is_refused(refused, tmp_path, text, message):
         ("--aggregator medain", "did you mean 'median'"),
         ("--channel measurd", "did you mean 'measured'"),
         ("--data digit", "did you mean 'digits'"),
-        ("--model resnet", "model must be 'mlp' or 'cnn'"),
+        ("--model resnet", "did you mean 'resnet20'"),
         ("--snr nan", "snr must be a finite number"),
         ("--attackers 11", "at most the 10 clients"),
         ("--sample 11", "sample must be at most the 10 clients"),

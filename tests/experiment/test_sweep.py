@@ -156,7 +156,7 @@ def test_bad_flags_are_refused(refused, tmp_path, options, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("format_version = 2", "format_version 2"),
+        ("format_version = 3", "format_version 3"),
         ("", "names nothing to sweep"),
         ("snr = 3", "snr belongs under [options]"),
         ("[grids]", "did you mean 'grid'"),

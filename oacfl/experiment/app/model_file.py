@@ -10,10 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from oacfl.experiment.config import read_options
-from oacfl.experiment.folder import CONFIG, MODEL
-
-#: The setting by which the apps of `oacfl new` name their model's file.
-MODEL_KEY = "model-file"
+from oacfl.experiment.folder import CONFIG, MODEL, MODEL_KEY
 
 
 @contextmanager

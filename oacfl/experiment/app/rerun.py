@@ -1,9 +1,8 @@
-"""Running an app twice in one process, from the same start and with files of its own."""
+"""Running an app again and again in one process, from a fresh start and with files of its own."""
 
 from __future__ import annotations
 
 import os
-import random
 import shutil
 import sys
 from collections import deque
@@ -12,7 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from oacfl.experiment.folder import holds_results
+from oacfl.experiment.seeding import seed_globals
 
 # Copying should take seconds, also beside a data set. The cost per file bounds their number.
 _MOST_BYTES, _COST_PER_FILE = 1 << 28, 1 << 15
@@ -20,16 +20,13 @@ _INSTALLED = {"site-packages", "dist-packages"}
 
 
 @contextmanager
-def fresh_start(seed: int, packages: Collection[str]) -> Iterator[None]:
+def fresh_start(seed: int | None, packages: Collection[str]) -> Iterator[None]:
     """Seed the global generators, and afterwards forget the app's modules.
 
     Those are `packages`, and whatever was imported meanwhile and is not an installed library.
     """
-    import torch
-
-    random.seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    torch.manual_seed(seed)
+    if seed is not None:
+        seed_globals(seed)
     before = set(sys.modules)
     try:
         yield
@@ -52,7 +49,7 @@ class Workspace:
     """A copy, under `root`, of the working folder, the app's, and the paths in its settings.
 
     It is made before the first run, nearest files first. What does not fit is linked instead, as
-    are hidden folders and virtual environments.
+    are hidden folders, virtual environments and the folders of runs and sweeps.
     """
 
     def __init__(self, root: Path, work: Path, app: Path, settings: Mapping[str, Any]) -> None:
@@ -61,7 +58,7 @@ class Workspace:
         self.cwd, self.work, self.app = map(self._place, folders)
         self.settings, paths = dict(settings), set(folders)
         for key, value in settings.items():
-            if path := _path_in(value, work):
+            if path := path_in_setting(value, work):
                 paths.add(path)
                 if Path(value).expanduser().is_absolute():
                     self.settings[key] = str(self._place(path)) + "/" * value.endswith("/")
@@ -74,7 +71,7 @@ class Workspace:
                 link.unlink()
 
     def move_written(self, folder: Path) -> None:
-        """Move what the second run wrote to `folder`; what lies outside `work` keeps its path."""
+        """Move the files that a run wrote to `folder`; what lies outside `work` keeps its path."""
         for path in [Path(at, name) for at, _, names in os.walk(self._root) for name in names]:
             is_file = not path.is_symlink() and path.parent.name != "__pycache__"
             if is_file and _stamp(path) != self._stamps.get(path):
@@ -98,6 +95,7 @@ class Workspace:
                     copy.parent.mkdir(parents=True, exist_ok=True)
                 fits = (cost := _COST_PER_FILE + path.stat().st_size) < room
                 is_tool = path.name.startswith(".") or (path / "pyvenv.cfg").exists()
+                is_tool |= holds_results(path)
                 if path.is_symlink():
                     queue.append(path.resolve())
                     copy.symlink_to(self._place(path.resolve()))
@@ -114,7 +112,7 @@ class Workspace:
                     self._stamps[copy] = _stamp(copy)
 
 
-def _path_in(setting: object, work: Path) -> Path | None:
+def path_in_setting(setting: object, work: Path) -> Path | None:
     """The path that a setting may name. Text such as "/api/v1" leads to no folder, and is none."""
     if isinstance(setting, str) and setting.strip("/"):
         with suppress(OSError, RuntimeError, ValueError):  # any other text

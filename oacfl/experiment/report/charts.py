@@ -19,7 +19,7 @@ Runs = Mapping[str, list[RoundRecord]]
 Cases = Mapping[str, list[list[RoundRecord]]]
 #: By line and by point on it, the joules and the accuracy of each seed.
 TradeOffs = Mapping[str, Mapping[str, Sequence[tuple[float, float]]]]
-_STYLE: Any = {
+STYLE: Any = {
     "text.parse_math": False,  # run names are users' text
     "svg.fonttype": "none",
     "svg.hashsalt": "oacfl",
@@ -37,7 +37,7 @@ _MOST_LABELS = 28
 
 def render(draw: Callable[[Axes], None], kind: str = "svg", wide: bool = False) -> bytes:
     """A wide chart has room for a legend beside it."""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         if wide:
             figure = Figure(figsize=(8.6, 4.4), layout="constrained")
             draw(figure.add_subplot())

@@ -11,9 +11,11 @@ from typing import Any
 from oacfl.experiment.config import show
 from oacfl.experiment.coverage import simulated_air
 from oacfl.experiment.folder import Air, Summary
+from oacfl.experiment.report.metrics import headline, show_metric, title_of
 from oacfl.link import UNFADED, UPLOADS, usual_impairment
 
 _DATA = {"digits": "scikit-learn's digits", "fashion-mnist": "Fashion-MNIST"}
+_NETWORKS = {"mlp": "An MLP", "cnn": "A CNN", "resnet20": "A ResNet-20"}
 _MODELS = {"rayleigh": "Rayleigh fading", "cell": "a cell", "sionna": "Sionna's urban microcell"}
 _EMULATOR = "ip:127.0.0.1:"  # where `oacfl testbed emulate` puts its radios
 
@@ -34,15 +36,26 @@ def opening_sentence(summary: Summary) -> str:
     config, rounds = summary.config, count(len(summary.history), "round")
     size = count(summary.parameters, "parameter")
     if summary.kind == "job":
-        model = "An MLP" if config.get("model") == "mlp" else "A CNN"
-        data = _DATA.get(config["data"], Path(config["data"]).name)
+        model, data = config.get("model", "mlp"), name_data(config["data"])
+        model = _NETWORKS.get(model, f"The model {Path(model).name}")
         what = f"{model} with {size} was trained on {data} for {rounds} by {_clients(config)}"
     else:
         app = f"The Flower app {Path(config['app']).name}" if "app" in config else "A Flower app"
         clients = count(max(record.clients for record in summary.history), "client")
-        what = f"{app} trained {size} on its own data for {rounds}, with up to {clients} a round"
-    result = "" if summary.accuracy is None else f", and reached {summary.accuracy:.2%} accuracy"
+        what = f"{app} trained {size} on its own data for {rounds}, with up to {clients} per round"
+        what += f" ({_attack(config)})" * ("attack" in config)
+    result = ""
+    if summary.accuracy is not None:
+        result = f", and reached {summary.accuracy:.2%} accuracy"
+        if summary.commonest_share is not None:
+            result += f". The commonest class alone gives {summary.commonest_share:.2%}"
+    elif (name := headline(summary.metrics)) in summary.metrics:
+        result = f", and ended with {title_of(name)} {show_metric(name, summary.metrics[name])}"
     return f"{what}, using the aggregator {config['aggregator']} {_air(summary)}{result}."
+
+
+def name_data(data: str) -> str:
+    return _DATA.get(data, Path(data).name)
 
 
 def describe_channel(config: Mapping[str, Any], air: Air, is_cell: bool = False) -> str:
@@ -120,7 +133,14 @@ def round_remarks(summary: Summary) -> list[str]:
     if warned := [warnings for warnings in others if warnings]:
         remarks.append(f"warnings: in {len(warned)} {rounds}; the last: {warned[-1][0]}")
     remarks += [f"warning: {text}" for text in summary.warnings]
+    if summary.diverged:
+        remarks.append(f"diverged: {describe_divergence(summary)}")
     return remarks
+
+
+def describe_divergence(summary: Summary) -> str:
+    remedy = "; try a lower --learning-rate" * (summary.kind == "job")
+    return f"the last test gave no finite {', '.join(summary.diverged)}{remedy}"
 
 
 def spans(numbers: Iterable[int]) -> str:
@@ -142,17 +162,24 @@ def _clients(config: Mapping[str, Any]) -> str:
     details = []
     if config.get("partition") == "dirichlet":
         details.append(f"Dirichlet {show(config['alpha'])} shares")
+    elif config.get("partition") == "shards":
+        details.append(f"{count(config['shards-per-client'], 'shard')} per client")
+    elif config.get("partition") == "classes":
+        classes = config["classes-per-client"]
+        details.append(f"{classes} class{'es' * (classes > 1)} per client")
     if "sample" in config:
         details.append(f"{config['sample']} sampled in each round")
-    if attackers := config.get("attackers"):
-        attack = f"{count(attackers, 'attacker')} using {config['attack']}"
-        if (power := config.get("attack-power-db")) and not _without_superposition(config):
-            votes = " on the range votes" * (config["attack-power-on"] == "votes")
-            attack += f" at {power:+g} dB{votes}"
-        details.append(attack)
-    else:
-        details.append("no attackers")
-    return f"{count(config['clients'], 'client')} ({', '.join(details)})"
+    return f"{count(config['clients'], 'client')} ({', '.join([*details, _attack(config)])})"
+
+
+def _attack(config: Mapping[str, Any]) -> str:
+    if not config.get("attackers"):
+        return "no attackers"
+    attack = f"{count(config['attackers'], 'attacker')} using {config['attack']}"
+    if (power := config.get("attack-power-db")) and not _without_superposition(config):
+        votes = " on the range votes" * (config.get("attack-power-on") == "votes")
+        attack += f" at {power:+g} dB{votes}"
+    return attack
 
 
 def _air(summary: Summary) -> str:

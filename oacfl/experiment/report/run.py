@@ -16,15 +16,13 @@ from oacfl.experiment.folder import PLOT, REPORT, Summary
 from oacfl.experiment.history import format_cer
 from oacfl.experiment.report import charts, markup
 from oacfl.experiment.report.describe import link_lines, opening_sentence, round_remarks, spans
+from oacfl.experiment.report.markup import Figure, Table
+from oacfl.experiment.report.metrics import headline, show_metric
 from oacfl.experiment.unused import unused_notes, unused_options
 from oacfl.experiment.wired_check import FINE, Verdict
 from oacfl.files import resolve, write_atomically
 from oacfl.options import typed
 
-TERMS = (
-    "Airtime is counted in channel uses, each one complex sample of the shared band. The "
-    "computation error rate (CER) is the fraction of the aggregates that were decoded wrongly."
-)
 _HOW_TO_READ = {
     ("Accuracy", "by round"): "The accuracy on test data after each round; higher is better.",
     ("Accuracy", "by airtime"): (
@@ -56,12 +54,8 @@ _HOW_TO_READ = {
         "energy of training and of receiving."
     ),
 }
-_DISTANCE = (
-    "An array's distance from wired is 0 if both are equal, and 1 if they differ by as much as the "
-    "wired run has changed it. Two healthy runs of SGD can drift far apart."
-)
 _ASSUMED_SNR_DB = 10.0
-_MOST_ROWS, _MOST_METRICS = 200, 6
+_MOST_METRICS = 6
 
 
 def write_report(
@@ -86,9 +80,6 @@ def write_report(
         summaries[f"wired, {wired.config['aggregator']}"] = wired
     runs = {name: one.history for name, one in summaries.items()}
     figures = _shared_figures(runs)
-    for name in list(dict.fromkeys(name for r in history for name in r.metrics))[:_MOST_METRICS]:
-        image = charts.render(partial(charts.metric, runs, name))
-        figures.append(markup.figure(name, "by round", "As the app's evaluation gave it.", image))
     if summary.positions and summary.participation and summary.joules:
         where = partial(charts.cell_map, summary.positions, summary.participation)
         spent = partial(charts.joules_by_distance, summary.positions, summary.joules)
@@ -111,29 +102,26 @@ def write_report(
     options = [
         (k, v, f"no effect: {unused[k]}" if k in unused else "") for k, v in settings.items()
     ]
-    parts = [
-        markup.lead(opening_sentence(summary)),
-        markup.notes([*(unused_notes(config) if config else ()), *round_remarks(summary)]),
-        markup.table(header[first:], [row[first:] for row in rows]),
-        markup.hint(TERMS),
-        *(_against_wired(verdict) if verdict else ()),
-        *_airtime(summary),
-        *_coverage(summary),
-        markup.gallery(figures),
-        *_clients(summary),
-        markup.heading("Clients left out"),
-        _by_rounds(
-            ("client", "cause"), ((r.round, e) for r in history for e in r.left_out.items())
-        ),
-        markup.heading("Warnings"),
-        _by_rounds(("warning",), ((r.round, (w,)) for r in history for w in r.warnings)),
-        *([markup.heading("Notes"), *map(markup.hint, summary.notes)] if summary.notes else ()),
-        markup.heading("Configuration"),
-        markup.table(("option", "value", ""), options),
-    ]
     subject = Path(settings.get("data" if summary.kind == "job" else "app", "Flower app")).name
     title = f"{subject}, {settings['aggregator']} over {_channel(summary)}"
-    write_atomically(folder / REPORT, markup.page(title, parts))
+    left_out = ((r.round, cause) for r in history for cause in r.left_out.items())
+    page = markup.render(
+        "run",
+        title,
+        lead=opening_sentence(summary),
+        remarks=[*(unused_notes(config) if config else ()), *round_remarks(summary)],
+        overview=Table(header[first:], [row[first:] for row in rows]),
+        verdict=verdict and _against_wired(verdict),
+        airtime=_airtime(summary),
+        heard=[f"{label.title()}: {text}." for label, text in link_lines(summary).items()],
+        figures=figures,
+        clients=_clients(summary),
+        left_out=_by_rounds(("client", "cause"), left_out),
+        warnings=_by_rounds(("warning",), ((r.round, (w,)) for r in history for w in r.warnings)),
+        notes=summary.notes,
+        options=Table(("option", "value", ""), options),
+    )
+    write_atomically(folder / REPORT, page)
     if any(record.accuracy is not None for record in history):
         image = charts.render(partial(charts.accuracy_by_round, runs), "png")
         write_atomically(folder / PLOT, image)
@@ -149,18 +137,17 @@ def write_comparison(path: Path, summaries: Mapping[str, Summary]) -> None:
     keys = dict.fromkeys(key for summary in summaries.values() for key in summary.config)
     options = [(key, *(s.config.get(key, "") for s in summaries.values())) for key in keys]
     differing = [row for row in options if len({str(value) for value in row[1:]}) > 1]
-    parts = [
-        *(markup.hint(f"{name}: {opening_sentence(one)}") for name, one in summaries.items()),
-        markup.notes(f"{name}: {t}" for name, one in summaries.items() for t in round_remarks(one)),
-        markup.table(*overview(summaries)),
-        markup.hint(TERMS),
-        markup.gallery(_shared_figures({name: one.history for name, one in summaries.items()})),
-        markup.heading("Options that differ"),
-        markup.table(("option", *summaries), differing),
-        markup.heading("Shared options"),
-        markup.table(("option", "value"), [row[:2] for row in options if row not in differing]),
-    ]
-    write_atomically(path, markup.page(title, parts))
+    page = markup.render(
+        "comparison",
+        title,
+        sentences=[f"{name}: {opening_sentence(one)}" for name, one in summaries.items()],
+        remarks=[f"{name}: {t}" for name, one in summaries.items() for t in round_remarks(one)],
+        overview=Table(*overview(summaries)),
+        figures=_shared_figures({name: one.history for name, one in summaries.items()}),
+        differing=Table(("option", *summaries), differing),
+        shared=Table(("option", "value"), [row[:2] for row in options if row not in differing]),
+    )
+    write_atomically(path, page)
 
 
 def load_runs(folders: Sequence[Path]) -> dict[str, Summary]:
@@ -174,11 +161,12 @@ def load_runs(folders: Sequence[Path]) -> dict[str, Summary]:
 
 def overview(summaries: Mapping[str, Summary]) -> tuple[list[str], list[list[str]]]:
     """The header and rows of a table of results."""
-    header = ["run", "accuracy", "CER", "channel uses", "rounds", "parameters", "air"]
+    metrics = list(dict.fromkeys(headline(one.metrics) for one in summaries.values()))
+    header = ["run", *metrics, "CER", "channel uses", "rounds", "parameters", "air"]
     return header, [
         [
             name,
-            "unknown" if summary.accuracy is None else f"{summary.accuracy:.2%}",
+            *(show_metric(metric, summary.metrics.get(metric)) for metric in metrics),
             format_cer(summary.cer),
             f"{summary.channel_uses:,}",
             str(len(summary.history)),
@@ -196,22 +184,20 @@ def _channel(summary: Summary) -> str:
     return f"{channel} (simulated)" if summary.air == "simulated" else str(channel)
 
 
-def _against_wired(verdict: Verdict) -> list[str]:
+def _against_wired(verdict: Verdict) -> dict[str, Any]:
     first, *advice = verdict.lines()
-    lines = [f"{first[0].upper()}{first[1:]}.", *advice]
-    parts = [markup.lead(lines[0]) if verdict.outcome == FINE else markup.notes(lines)]
-    if verdict.metrics:
-        parts.append(markup.table(("metric, at the end", "air", "wired"), verdict.metrics))
-    if verdict.arrays:
-        header = ("array", "strayed by round", "distance at the end")
-        parts += [markup.hint(_DISTANCE), markup.table(header, verdict.arrays[:_MOST_ROWS])]
-    return [markup.heading("Against wired"), *parts]
+    return {
+        "is_fine": verdict.outcome == FINE,
+        "lines": [f"{first[0].upper()}{first[1:]}.", *advice],
+        "metrics": Table(("metric, at the end", "air", "wired"), verdict.metrics),
+        "arrays": Table(("array", "strayed by round", "distance at the end"), verdict.arrays),
+    }
 
 
-def _airtime(summary: Summary) -> list[str]:
+def _airtime(summary: Summary) -> tuple[Table, list[str]] | None:
     """The run's airtime beside what the baselines would need for the same clients and rounds."""
     if not summary.channel_uses or not summary.parameters:
-        return []
+        return None
     snr = summary.config.get("snr") if summary.air == "simulated" else None
     snr_db = snr if isinstance(snr, int | float) and math.isfinite(snr) else _ASSUMED_SNR_DB
     trained = [record for record in summary.history if record.clients] or summary.history
@@ -254,50 +240,36 @@ def _airtime(summary: Summary) -> list[str]:
             f"The downlink, which is not counted as airtime, carried {downlink:,.0f} bytes to each "
             f"client in an average round{part}."
         )
-    header = ("", "channel uses", "a parameter and round", "relative to this run")
-    return [markup.heading("Airtime"), markup.table(header, rows), *map(markup.hint, remarks)]
+    header = ("", "channel uses", "per parameter and round", "relative to this run")
+    return Table(header, rows), remarks
 
 
-def _coverage(summary: Summary) -> list[str]:
-    lines = [
-        markup.hint(f"{label.title()}: {text}.") for label, text in link_lines(summary).items()
-    ]
-    return [markup.heading("Who was heard"), *lines] if lines else []
-
-
-def _clients(summary: Summary) -> list[str]:
+def _clients(summary: Summary) -> Table | None:
     """A table of the clients, if the channel treats them differently."""
     if not summary.participation or not link_lines(summary):
-        return []
+        return None
     columns = {"participation": [f"{share:.1%}" for share in summary.participation]}
     if summary.positions and summary.joules:
         columns["distance (m)"] = [f"{math.hypot(*place):.1f}" for place in summary.positions]
         columns["energy (J)"] = [f"{joules:.3g}" for joules in summary.joules]
     rows = list(zip(range(len(summary.participation)), *columns.values(), strict=True))
-    return [markup.heading("Clients"), _long_table(("client", *columns), rows)]
-
-
-def _long_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    table = markup.table(header, rows[:_MOST_ROWS])
-    if len(rows) > _MOST_ROWS:
-        table += markup.hint(f"summary.json holds {len(rows) - _MOST_ROWS:,} more.")
-    return table
+    return Table(("client", *columns), rows)
 
 
 def _ratio(part: int, whole: int) -> str:
     return f"{part / whole:.3g}" if part < 100 * whole else f"{part / whole:,.0f}"
 
 
-def _by_rounds(header: tuple[str, ...], events: Iterable[tuple[int, tuple[str, ...]]]) -> str:
+def _by_rounds(header: tuple[str, ...], events: Iterable[tuple[int, tuple[str, ...]]]) -> Table:
     """A table with one row for each event, however many rounds it happened in."""
     rounds: dict[tuple[str, ...], list[int]] = {}
     for number, event in events:
         rounds.setdefault(event, []).append(number)
     rows = [(spans(numbers), *event) for event, numbers in rounds.items()]
-    return _long_table(("rounds", *header), rows)
+    return Table(("rounds", *header), rows)
 
 
-def _shared_figures(runs: charts.Runs) -> list[str]:
+def _shared_figures(runs: charts.Runs) -> list[Figure]:
     records = [record for history in runs.values() for record in history]
     tested = [record for record in records if record.accuracy is not None]
     figures = []
@@ -308,8 +280,11 @@ def _shared_figures(runs: charts.Runs) -> list[str]:
     if any(record.cer is not None and record.ranges for record in records):
         note = "known only in simulation"
         figures.append(_figure("Computation error rate", note, partial(charts.error_rate, runs)))
+    for name in list(dict.fromkeys(name for r in records for name in r.metrics))[:_MOST_METRICS]:
+        image = charts.render(partial(charts.metric, runs, name))
+        figures.append(Figure(name, "by round", "As the test after each round gave it.", image))
     return figures
 
 
-def _figure(title: str, subtitle: str, draw: Callable[[Axes], None]) -> str:
-    return markup.figure(title, subtitle, _HOW_TO_READ[title, subtitle], charts.render(draw))
+def _figure(title: str, subtitle: str, draw: Callable[[Axes], None]) -> Figure:
+    return Figure(title, subtitle, _HOW_TO_READ[title, subtitle], charts.render(draw))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -22,6 +21,7 @@ from oacfl.experiment.folder import Summary
 from oacfl.experiment.history import RoundRecord
 from oacfl.experiment.report import run as pages
 from oacfl.experiment.report.describe import classify_air
+from oacfl.experiment.report.metrics import choose
 from oacfl.flower.report import RoundReport
 from oacfl.flower.strategy import OverTheAir
 from oacfl.options import typed
@@ -69,19 +69,24 @@ def summarise(
     # Where a strategy has used a round's number twice, it remembers the later evaluation.
     latest = {(id(strategy), report.round): at for at, (strategy, report) in enumerate(rounds)}
     metrics: list[dict[str, float]] = [{} for _ in rounds]
-    for at in latest.values():
+    last_values: dict[str, float] = {}
+    for at in sorted(latest.values()):
         strategy, report = rounds[at]
         found = {
             **strategy.evaluations.get(report.round, {}),
             **(evaluations or {}).get(report.round, {}),
         }
-        metrics[at] = {
-            name: float(value)
-            for name, value in found.items()
-            if isinstance(value, Real) and math.isfinite(value)
-        }
+        numbers = {name: float(value) for name, value in found.items() if isinstance(value, Real)}
+        metrics[at] = {name: value for name, value in numbers.items() if math.isfinite(value)}
+        last_values |= numbers
     notes = []
-    accuracy, loss = _choose(metrics, "accuracy", "acc"), _choose(metrics, "loss")
+    names = {name for values in metrics for name in values}
+    accuracy, loss = choose(names, "accuracy", "acc"), choose(names, "loss")
+    diverged = [
+        "accuracy" if name == accuracy else name
+        for name, value in last_values.items()
+        if not math.isfinite(value)
+    ]
     in_per_cent = any(values.get(accuracy, 0) > 1 for values in metrics)
     if accuracy:
         notes.append(
@@ -99,7 +104,7 @@ def summarise(
     last = rounds[-1][0]
     settings = {
         "aggregator": " then ".join(dict.fromkeys(report.aggregator for _, report in rounds)),
-        **_settings(last),
+        **link_settings(last),
     }
     parameters = max(report.parameters for _, report in rounds)
     attendance, air = Attendance(), classify_air(last.channel)
@@ -108,7 +113,7 @@ def summarise(
             attendance.add(report.ledger)
     if last.airtime_choice:
         notes.append(last.describe_choice())
-    heard = coverage(last.channel, attendance, history)
+    heard = coverage(last.channel, attendance, history) | {"diverged": diverged}
     return Summary(settings, history, parameters, [], {}, "app", air, notes, **heard)
 
 
@@ -118,7 +123,7 @@ def save_results(folder: Path, summary: Summary, last: RoundReport) -> None:
     summary.save(folder)
 
 
-def _settings(strategy: OverTheAir) -> dict[str, Any]:
+def link_settings(strategy: OverTheAir) -> dict[str, Any]:
     """Under the names of the options of `oacfl run`, so that runs of both kinds compare."""
     channel = strategy.channel
     settings: dict[str, Any] = {
@@ -183,14 +188,6 @@ def _evaluations(result: Any) -> Evaluations:
     else:
         raise TypeError(f"result must be a Result, a History or a dictionary; got {result!r}")
     return found
-
-
-def _choose(metrics: Sequence[Mapping[str, float]], *words: str) -> str:
-    """The shortest name with one of these words, other than the training set's; else empty."""
-    names = {name for values in metrics for name in values}
-    parts = {name: set(re.split(r"[^a-z]+", name.lower())) for name in names}
-    fitting = [name for name in names if parts[name] & {*words} and "train" not in parts[name]]
-    return min(fitting, key=lambda name: (len(name), name), default="")
 
 
 def _is_ours(folder: Path) -> bool:

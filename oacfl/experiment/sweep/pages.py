@@ -1,175 +1,173 @@
-"""What a sweep writes about its results: a CSV file, a page, Markdown tables and a picture."""
+"""What a sweep writes about its results: a CSV file, a page, Markdown tables and figures."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
-from oacfl.experiment.config import RunConfig, show
+from oacfl.experiment.config import show
 from oacfl.experiment.folder import PLOT, REPORT, Summary
 from oacfl.experiment.history import format_cer
-from oacfl.experiment.report import TERMS, charts, markup
+from oacfl.experiment.report import charts, markup
+from oacfl.experiment.report.describe import count, name_data
+from oacfl.experiment.sweep import measures
+from oacfl.experiment.sweep.app_settings import PREFIX, label_of
+from oacfl.experiment.sweep.figures import write_figures
+from oacfl.experiment.sweep.measures import IN_A_CELL, MEANS, Measure, has_cell
 from oacfl.experiment.sweep.plan import Sweep
-from oacfl.experiment.sweep.results import (
-    CaseResult,
-    Estimate,
-    accuracy_at_airtime,
-    accuracy_at_round,
-)
+from oacfl.experiment.sweep.plots import plots_of
+from oacfl.experiment.sweep.remarks import Remark, fold
+from oacfl.experiment.sweep.results import CaseResult, set_options, varied_options
 from oacfl.files import write_atomically
-from oacfl.options import typed
 from oacfl.tables import write_csv
 
 CSV, MARKDOWN, ENERGY_PLOT = "results.csv", "results.md", "energy.png"
 Table = tuple[list[str], list[list[str]]]
 
-_MEANS: dict[str, Callable[[Summary], float | None]] = {
-    "channel_uses": lambda run: run.channel_uses,
-    "uses_per_parameter": lambda run: run.uses_per_parameter,
-    "vote_uses": lambda run: run.vote_uses,
-    "downlink_bytes": lambda run: run.downlink_bytes,
-    "left_out": lambda run: sum(len(record.left_out) for record in run.history),
-}
-#: These join the results if any case has a cell.
-_IN_A_CELL: dict[str, Callable[[Summary], float | None]] = {
-    "joules": lambda run: None if run.joules is None else sum(run.joules),
-    "seconds_on_air": lambda run: run.seconds_on_air,
-    "receive_snr_db": lambda run: run.receive_snr_db,
-    "participation": lambda run: fmean(run.participation) if run.participation else None,
-}
-_ENDED_EARLY = "†"
-_BANDS = "Each line is a case's mean over the seeds, in a band from its worst seed to its best."
-_POINTS = (
-    "Each point is a case's mean over the seeds, with bars from its worst seed to its best. A line "
-    "joins the values of the grid's last option. Higher and further left is better."
-)
+_ENDED_EARLY, _NO_EFFECT = "†", " has no effect: "
+_MOST_METRICS = 3  # in a table; the CSV file has them all
 
 
 def write_results(folder: Path, sweep: Sweep, results: Sequence[CaseResult]) -> None:
     rows = records(sweep, results)
     write_csv(folder / CSV, list(rows[0]), [list(row.values()) for row in rows])
-    tables = list(filter(None, (overview(sweep, results), _crossed(results))))
-    remarks = list_remarks(sweep, results)
-    blocks = [*map(_markdown, tables), "\n".join(f"- {_inert(text)}" for text in remarks)]
+    main, crossed = overview(sweep, results), _crossed(results)
+    blocks = [_markdown(table) for table in (main, crossed) if table]
+    blocks.append("\n".join(f"- {_inert(text)}" for text in list_remarks(sweep, results)))
     write_atomically(folder / MARKDOWN, "\n\n".join(filter(None, blocks)) + "\n")
+    _write_pictures(folder, sweep, results)
 
-    curves = {r.case.name: [run.history for run in r.runs.values()] for r in results if r.runs}
-    plots = {"by round": (partial(charts.mean_by_round, curves), _BANDS)} if curves else {}
-    if any(run.channel_uses for result in results for run in result.runs.values()):
-        draw = partial(charts.mean_by_airtime, curves, sweep.at_airtime)
-        advice = "Higher and further left is better. A wired case is a level line at its result."
-        plots = {"by airtime": (draw, f"{_BANDS} {advice}"), **plots}
-    if plots:
-        first = next(iter(plots.values()))[0]
-        write_atomically(folder / PLOT, charts.render(first, "png", wide=True))
-    if _has_cell(results):
-        draw = partial(charts.accuracy_by_joules, _trade_offs(results))
-        plots["by energy"] = draw, _POINTS
-        write_atomically(folder / ENERGY_PLOT, charts.render(draw, "png", wide=True))
-    figures = [
-        markup.figure("Accuracy", by, how_to_read, charts.render(draw, wide=True))
-        for by, (draw, how_to_read) in plots.items()
-    ]
-    varied = _varied(results)
-    shared = {name: _value(results[0], name) for name in _set(results) if name not in varied}
-    parts = [
-        markup.lead(_describe(sweep, results)),
-        markup.table(*tables[0]),
-        markup.hint(
-            "Accuracy is on the test set, in per cent, after the last round unless the column "
-            f"says otherwise. {TERMS} The airtime includes the range votes, and “a parameter” is "
-            "that of one round."
+    varied, runs = varied_options(results), _runs(results)
+    shared = [option for option in set_options(results) if option not in varied]
+    differing = [(r.case.name, *(show(r.value_of(o)) for o in varied)) for r in results if varied]
+    is_app = any("app" in result.case.options for result in results)
+    headline = measures.metrics(results)[0].title
+    page = markup.render(
+        "sweep",
+        f"sweep of {_subject(results)}",
+        lead=_describe(sweep, results),
+        overview=markup.Table(*main),
+        remarks=[*map(Remark, sweep.unused_notes()), *_remarks(sweep, results)],
+        headline=headline[0].upper() + headline[1:],
+        crossed=crossed and markup.Table(*crossed),
+        figures=write_figures(folder, plots_of(sweep, results)),
+        notes=list(dict.fromkeys(note for run in runs for note in run.notes)),
+        differing=markup.Table(("case", *map(label_of, varied)), differing),
+        shared=markup.Table(
+            ("option", "value"), [(label_of(o), show(results[0].value_of(o))) for o in shared]
         ),
-        markup.notes([*sweep.unused_notes(), *remarks]),
-        *(markup.heading("Accuracy by option") + markup.table(*table) for table in tables[1:]),
-        markup.gallery(figures, wide=True),
-        markup.heading("Options that differ"),
-        markup.table(
-            ("case", *map(typed, varied)),
-            [(r.case.name, *(show(_value(r, name)) for name in varied)) for r in results if varied],
-        ),
-        markup.heading("Shared options"),
-        markup.table(("option", "value"), [(typed(o), show(value)) for o, value in shared.items()]),
-        markup.hint("Every other option has the default of oacfl run."),
-    ]
-    write_atomically(folder / REPORT, markup.page("sweep", parts))
+        others=f"Every other option {'is as the app has it' if is_app else 'has its default'}.",
+    )
+    write_atomically(folder / REPORT, page)
 
 
 def records(sweep: Sweep, results: Sequence[CaseResult]) -> list[dict[str, Any]]:
     """One for each case, as in the CSV file and in JSON."""
-    rows, varied = [], _varied(results)
+    first, *others = measures.metrics(results)
+    rows, varied = [], varied_options(results)
+    leading = [first, *measures.on_the_way(sweep, results)]
     for result in results:
-        row: dict[str, Any] = {"case": result.case.name}
-        row |= {name: _value(result, name) for name in varied}
-        row |= {"status": result.status, "seeds": len(result.runs)}
-        for name, _, measure in _accuracies(sweep):
-            value = result.over_seeds(measure)
-            row |= {name: value and value.mean, f"{name}_ci95": value and value.margin}
-        for name, measure in (_MEANS | (_IN_A_CELL if _has_cell(results) else {})).items():
-            row[name] = (value := result.over_seeds(measure)) and value.mean
+        row: dict[str, Any] = {"status": result.status, "seeds": len(result.runs)}
+        row |= _estimates(result, leading)
+        for name, of in (MEANS | (IN_A_CELL if has_cell(results) else {})).items():
+            row[name] = (value := result.over_seeds(of)) and value.mean
         row["cer"] = result.cer
         for seed in sweep.seeds:
-            row[f"accuracy_seed_{seed}"] = (run := result.runs.get(seed)) and run.accuracy
+            row[f"{first.name}_seed_{seed}"] = (run := result.runs.get(seed)) and first.of(run)
+        row |= _estimates(result, others)
         folders = (f"runs/{result.folders[seed]}" for seed in result.runs)
-        rows.append(row | {"remarks": "; ".join(result.remarks()), "folders": " ".join(folders)})
+        row |= {"remarks": "; ".join(result.remarks()), "folders": " ".join(folders)}
+        options = {_column(option, row): result.value_of(option) for option in varied}
+        rows.append({"case": result.case.name} | options | row)
     return rows
 
 
 def overview(sweep: Sweep, results: Sequence[CaseResult]) -> Table:
     """The header and the rows of the main table."""
-    accuracies = _accuracies(sweep)
-    header = ["case", *(title for _, title, _ in accuracies), "airtime", "a parameter", "CER"]
+    first, *others = measures.metrics(results)
+    # The loss of a classifier says little beside its accuracy.
+    others = [m for m in others if not (first.in_per_cent and m.name == "loss")]
+    further = [*measures.on_the_way(sweep, results), *others[: _MOST_METRICS - 1]]
+    header = ["case", first.title, *(m.title for m in further), "airtime", "per parameter", "CER"]
     in_a_cell = {}
-    if _has_cell(results):
+    if has_cell(results):
         header += ["joules", "seconds", "SNR dB", "heard"]
-        in_a_cell = dict(zip(_IN_A_CELL.values(), (".3g", ".3g", ".1f", ".0%"), strict=True))
+        in_a_cell = dict(zip(IN_A_CELL.values(), (".3g", ".3g", ".1f", ".0%"), strict=True))
     rows = []
     for result in results:
-        cells = [_percent(result.over_seeds(measure)) for _, _, measure in accuracies]
-        for at, budget in enumerate(sweep.at_airtime, 1):
+        cells = [_with_margin(result, measure) for measure in further]
+        for at, budget in enumerate(sweep.at_airtime):
             cells[at] += f" {_ENDED_EARLY}" * _ends_early(result, budget)
-        total = result.over_seeds(_MEANS["channel_uses"])
-        each = result.over_seeds(_MEANS["uses_per_parameter"])
+        total = result.over_seeds(MEANS["channel_uses"])
+        each = result.over_seeds(MEANS["uses_per_parameter"])
         if total and each and total.mean:
             cells += [f"{total.mean:,.0f}", f"{each.mean:.3g}", format_cer(result.cer, "")]
         else:
             cells += ["", "", ""]
-        for measure, form in in_a_cell.items():
-            cells.append(format(mean.mean, form) if (mean := result.over_seeds(measure)) else "")
-        rows.append([result.case.name, _accuracy(result), *cells[1:]])
+        for of, form in in_a_cell.items():
+            cells.append(format(mean.mean, form) if (mean := result.over_seeds(of)) else "")
+        rows.append([result.case.name, _main_cell(result, first), *cells])
     return header, rows
 
 
 def list_remarks(sweep: Sweep, results: Sequence[CaseResult]) -> list[str]:
-    remarks = [f"{r.case.name}: {remark}" for r in results for remark in r.remarks()]
+    return [remark.text for remark in _remarks(sweep, results)]
+
+
+def _remarks(sweep: Sweep, results: Sequence[CaseResult]) -> list[Remark]:
+    remarks = fold((r.case.name, remark) for r in results for remark in r.remarks())
+    # An app's options that had an effect in no run. Those of the built-in job are known before.
+    idle = [{n.partition(" ")[0]: n for n in r.notes if _NO_EFFECT in n} for r in _runs(results)]
+    for option, note in idle[0].items() if idle else ():
+        if all(option in notes for notes in idle):
+            remarks.append(Remark(option + _NO_EFFECT + note.partition(_NO_EFFECT)[2]))
+    for result in results:
+        share = result.over_seeds(lambda run: run.commonest_share)
+        reached = result.over_seeds(lambda run: run.accuracy)
+        if share and reached and share.mean >= max(0.5, reached.mean - 0.01):
+            remarks.append(Remark(f"the commonest class alone gives {share.mean:.2%} accuracy"))
+            break
     if any(_ends_early(result, budget) for result in results for budget in sweep.at_airtime):
-        remarks.append(
-            f"{_ENDED_EARLY} ended with airtime for another round to spare; give it more rounds"
-        )
+        text = f"{_ENDED_EARLY} ended with airtime for another round to spare; give it more rounds"
+        remarks.append(Remark(text))
     return remarks
 
 
-def _accuracies(sweep: Sweep) -> list[tuple[str, str, Callable[[Summary], float | None]]]:
-    """Each column's name in the CSV file, its title, and its value for a run."""
-    return [
-        ("accuracy", "accuracy", lambda run: run.accuracy),
-        *(
-            (f"accuracy_at_{b:.0f}_uses", f"at {b:,.0f} uses", partial(accuracy_at_airtime, b))
-            for b in sweep.at_airtime
-        ),
-        *(
-            (f"accuracy_at_round_{n}", f"at round {n}", partial(accuracy_at_round, n))
-            for n in sweep.at_round
-        ),
-    ]
+def _write_pictures(folder: Path, sweep: Sweep, results: Sequence[CaseResult]) -> None:
+    """Wide ones of the accuracy, for slides and screens."""
+    runs = _runs(results)
+    if not runs or any(run.accuracy is None for run in runs):
+        return
+    curves = {r.case.name: [run.history for run in r.runs.values()] for r in results if r.runs}
+    if all(len(set(map(len, seeds))) == 1 for seeds in curves.values()):  # an app may stop early
+        draw = partial(charts.mean_by_round, curves)
+        if any(run.channel_uses for run in runs):
+            draw = partial(charts.mean_by_airtime, curves, sweep.at_airtime)
+        write_atomically(folder / PLOT, charts.render(draw, "png", wide=True))
+    if has_cell(results):
+        image = charts.render(partial(charts.accuracy_by_joules, _trade_offs(results)), "png", True)
+        write_atomically(folder / ENERGY_PLOT, image)
 
 
-def _has_cell(results: Sequence[CaseResult]) -> bool:
-    return any(run.in_cell for result in results for run in result.runs.values())
+def _runs(results: Sequence[CaseResult]) -> list[Summary]:
+    return [run for result in results for run in result.runs.values()]
+
+
+def _estimates(result: CaseResult, wanted: Sequence[Measure]) -> dict[str, float | None]:
+    columns = {}
+    for measure in wanted:
+        value = result.over_seeds(measure.of)
+        columns[measure.name] = value.mean if value else None
+        columns[f"{measure.name}_ci95"] = value.margin if value else None
+    return columns
+
+
+def _column(option: str, others: dict[str, Any]) -> str:
+    name = label_of(option) if option.startswith(PREFIX) else option
+    return name if name not in (*others, "case") else f"option_{name}"
 
 
 def _trade_offs(results: Sequence[CaseResult]) -> charts.TradeOffs:
@@ -188,52 +186,59 @@ def _ends_early(result: CaseResult, budget: float) -> bool:
 
 
 def _crossed(results: Sequence[CaseResult]) -> Table | None:
-    """The accuracies again, with a column for each value of the grid's last option."""
-    cells = {(r.case.row, r.case.column): _accuracy(r) for r in results if r.case.column}
+    """The first metric again, with a column for each value of the grid's last option."""
+    first = measures.metrics(results)[0]
+    cells = {(r.case.row, r.case.column): _main_cell(r, first) for r in results if r.case.column}
     rows, columns = (list(dict.fromkeys(key[side] for key in cells)) for side in (0, 1))
     if len(rows) < 2 or len(columns) < 2:
         return None
     return ["case", *columns], [[row, *(cells[row, column] for column in columns)] for row in rows]
 
 
-def _accuracy(result: CaseResult) -> str:
-    text = _percent(result.over_seeds(lambda run: run.accuracy))
+def _main_cell(result: CaseResult, measure: Measure) -> str:
+    text = _with_margin(result, measure)
     if text and result.failures:
         return f"{text} ({len(result.runs)} of {len(result.folders)} seeds)"
-    return text or result.status
+    return text or ("unknown" if result.status == "done" else result.status)
 
 
-def _percent(value: Estimate | None) -> str:
-    if value is None:
+def _with_margin(result: CaseResult, measure: Measure) -> str:
+    if (value := result.over_seeds(measure.of)) is None:
         return ""
-    return f"{100 * value.mean:.2f}" + (
-        "" if value.margin is None else f" ± {100 * value.margin:.2f}"
-    )
+    factor, forms = (100, (".2f", ".2f")) if measure.in_per_cent else (1, (".4g", ".2g"))
+    margin = "" if value.margin is None else f" ± {factor * value.margin:{forms[1]}}"
+    return f"{factor * value.mean:{forms[0]}}{margin}"
+
+
+def _subject(results: Sequence[CaseResult]) -> str:
+    """Such as "mlp on Fashion-MNIST", or "the Flower app mine"."""
+    apps = [Path(r.case.options["app"]).name for r in results if "app" in r.case.options]
+    jobs = [result for result in results if "app" not in result.case.options]
+    models = _listed([Path(result.value_of("model")).name for result in jobs])
+    data = _listed([name_data(result.value_of("data")) for result in jobs])
+    parts = [f"{models} on {data}"] * bool(jobs) + [f"the Flower app {_listed(apps)}"] * bool(apps)
+    return ", and of ".join(parts)
+
+
+def _listed(names: Sequence[str]) -> str:
+    *others, last = dict.fromkeys(names or [""])
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _describe(sweep: Sweep, results: Sequence[CaseResult]) -> str:
-    cases = f"{len(results)} case{'s' * (len(results) > 1)} of the built-in job"
-    if airs := sorted({run.air for r in results for run in r.runs.values()} - {"wired"}):
-        cases += f" on {' and '.join(airs)} air"
+    text, runs = f"{count(len(results), 'case')} of {_subject(results)}", _runs(results)
+    if airs := sorted({run.air for run in runs} - {"wired"}):
+        text += f" over {' and '.join(airs)} air"
     if len(sweep.seeds) == 1:
-        return f"{cases}, with the one seed {sweep.seeds[0]} and so without confidence intervals."
-    return (
-        f"{cases}, each as the mean of {len(sweep.seeds)} seeds ± the half-width of its 95 % "
-        "confidence interval (Student's t)."
-    )
-
-
-def _set(results: Sequence[CaseResult]) -> list[str]:
-    return list(dict.fromkeys(name for result in results for name in result.case.options))
-
-
-def _varied(results: Sequence[CaseResult]) -> list[str]:
-    return [name for name in _set(results) if len({show(_value(r, name)) for r in results}) > 1]
-
-
-def _value(result: CaseResult, option: str) -> Any:
-    default = RunConfig.model_fields[option].get_default(call_default_factory=True)
-    return result.case.options.get(option, default)
+        text += f", with the one seed {sweep.seeds[0]} and so without confidence intervals."
+    else:
+        text += (
+            f", each as the mean of {len(sweep.seeds)} seeds ± the half-width of its 95 % "
+            "confidence interval (Student's t)."
+        )
+    if len(shares := {run.commonest_share for run in runs}) == 1 and None not in shares:
+        text += f" The commonest class alone gives {shares.pop():.2%} accuracy."
+    return text
 
 
 def _markdown(table: Table) -> str:

@@ -8,12 +8,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 from scipy.special import stdtrit
 
+from oacfl.experiment.config import RunConfig, show
 from oacfl.experiment.folder import Summary
 from oacfl.experiment.history import error_rate
+from oacfl.experiment.report.describe import describe_divergence
+from oacfl.experiment.report.metrics import headline
 from oacfl.experiment.sweep.plan import Case
+from oacfl.experiment.sweep.remarks import kind_of
+
+#: Stands for the value of an option that a case leaves to its app.
+APPS_OWN = "the app's"
 
 
 @dataclass(frozen=True)
@@ -75,24 +83,63 @@ class CaseResult:
     def remarks(self) -> list[str]:
         """What a reader of the case's figures must know."""
         remarks = [f"refused: {self.refusal}"] if self.refusal else []
-        remarks += [f"seed {seed} failed: {cause}" for seed, cause in sorted(self.failures.items())]
+        for cause in dict.fromkeys(cause for _, cause in sorted(self.failures.items())):
+            seeds = [str(seed) for seed, own in sorted(self.failures.items()) if own == cause]
+            remarks.append(f"seed{'s' * (len(seeds) > 1)} {', '.join(seeds)} failed: {cause}")
         records = [record for run in self.runs.values() for record in run.history]
         rounds = f"of {len(records)} rounds"
         if idle := sum(not record.clients for record in records):
             remarks.append(f"no client's update was used in {idle} {rounds}")
         if causes := [next(iter(r.left_out.values())) for r in records if r.left_out]:
             remarks.append(f"{len(causes)} {rounds} left clients out, such as: {causes[0]}")
-        if warnings := [record.warnings[0] for record in records if record.warnings]:
-            remarks.append(f"{len(warnings)} {rounds} gave a warning, such as: {warnings[0]}")
+        kinds: dict[str, list[str]] = {}
+        for record in records:
+            for kind, text in {w.partition(":")[0]: w for w in reversed(record.warnings)}.items():
+                kinds.setdefault(kind_of(kind), []).append(text)
+        remarks += [f"{len(w)} {rounds} gave a warning, such as: {w[0]}" for w in kinds.values()]
+        of_runs = [text for run in self.runs.values() for text in run.warnings]
+        remarks += {kind_of(text): text for text in of_runs}.values()
+        if diverged := [run for run in self.runs.values() if run.diverged]:
+            share = f"in {len(diverged)} of {len(self.runs)} runs"
+            remarks.append(f"{share}, {describe_divergence(diverged[0])}")
         return remarks
 
+    def value_of(self, option: str) -> Any:
+        """What the case sets, or else the default. An app has defaults of its own."""
+        if option in self.case.options:
+            return self.case.options[option]
+        if "app" in self.case.options or option not in RunConfig.model_fields:
+            return APPS_OWN if "app" in self.case.options else None
+        return RunConfig.model_fields[option].get_default(call_default_factory=True)
 
-def accuracy_at_airtime(channel_uses: float, run: Summary) -> float | None:
+
+def set_options(results: Sequence[CaseResult]) -> list[str]:
+    return list(dict.fromkeys(name for result in results for name in result.case.options))
+
+
+def varied_options(results: Sequence[CaseResult]) -> list[str]:
+    return [o for o in set_options(results) if len({show(r.value_of(o)) for r in results}) > 1]
+
+
+def metric_names(results: Sequence[CaseResult]) -> list[str]:
+    """Those of all the runs' tests, and first the one that stands for them."""
+    runs = [run for result in results for run in result.runs.values()]
+    names = list(dict.fromkeys(name for run in runs for name in (*run.metrics, *run.diverged)))
+    return list(dict.fromkeys([headline(names), *names]))
+
+
+def final(metric: str, run: Summary) -> float | None:
+    return run.metrics.get(metric)
+
+
+def accuracy_at_airtime(
+    channel_uses: float, run: Summary, metric: str = "accuracy"
+) -> float | None:
     """After the last round that ends within this airtime; None if none does, or if it is wired."""
     spent = accumulate(record.channel_uses for record in run.history)
     rounds = sum(total <= channel_uses for total in spent)
-    return run.history[rounds - 1].accuracy if rounds and run.channel_uses else None
+    return accuracy_at_round(rounds, run, metric) if rounds and run.channel_uses else None
 
 
-def accuracy_at_round(number: int, run: Summary) -> float | None:
-    return run.history[number - 1].accuracy if number <= len(run.history) else None
+def accuracy_at_round(number: int, run: Summary, metric: str = "accuracy") -> float | None:
+    return run.history[number - 1].tested.get(metric) if number <= len(run.history) else None

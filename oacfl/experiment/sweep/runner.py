@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
-import re
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from oacfl.channel.threads import count_cores
+from oacfl.experiment import board
 from oacfl.experiment import folder as files
 from oacfl.experiment.config import RunConfig, build_config
-from oacfl.experiment.folder import Summary
-from oacfl.experiment.sweep import workers
+from oacfl.experiment.folder import PLAN, Summary
+from oacfl.experiment.report.metrics import headline, show_metric, title_of
+from oacfl.experiment.sweep import inputs, tasks
+from oacfl.experiment.sweep.app_settings import for_a_run
 from oacfl.experiment.sweep.pages import write_results
 from oacfl.experiment.sweep.plan import Case, Sweep
+from oacfl.experiment.sweep.remarks import fold
 from oacfl.experiment.sweep.results import CaseResult
-from oacfl.files import write_atomically
+from oacfl.experiment.sweep.workers import Workers, open_workers
+from oacfl.files import resolve, write_atomically
 
-PLAN = "sweep.toml"
+__all__ = ["PLAN", "SweepWatcher", "check_folder", "run_sweep"]
 
 
 class SweepWatcher(Protocol):
@@ -45,12 +49,21 @@ def check_folder(out: Path | None, resume: bool) -> None:
 
 
 def run_sweep(
-    sweep: Sweep, out: Path | None, jobs: int | None, watcher: SweepWatcher
+    sweep: Sweep,
+    out: Path | None,
+    jobs: int | None,
+    watcher: SweepWatcher,
+    scheduler: str | None = None,
 ) -> list[CaseResult]:
-    """Do the runs that the folder lacks. It is not created until every case has been checked."""
+    """Do the runs that the folder lacks. It is not created until every case has been checked.
+
+    Args:
+        scheduler: The address of a Dask scheduler, whose workers do them in this machine's place.
+    """
     results = [CaseResult(case) for case in sweep.expand()]
-    digest = cache(_digest)
-    runs: dict[str, tuple[RunConfig, list[CaseResult]]] = {}  # by the name of the run's folder
+    digest, more = cache(inputs.digest_of), list(map(Path, sweep.inputs))
+    configs: dict[str, RunConfig] = {}  # by the name of the run's folder, as are its cases
+    cases: dict[str, list[CaseResult]] = {}
     for seed in sweep.seeds:
         for result in results:
             try:
@@ -58,97 +71,118 @@ def run_sweep(
             except ValueError as cause:
                 result.refusal = str(cause)
                 continue
-            result.folders[seed] = name = _folder_name(config, digest)
-            runs.setdefault(name, (config, []))[1].append(result)
-    if any(config.channel == "radio" for config, _ in runs.values()):
-        jobs = 1  # there is one testbed
-    missing = [
-        name for name in runs if not (out and (out / "runs" / name / files.SUMMARY).exists())
-    ]
-    jobs = max(1, min(jobs or count_cores(), len(missing)))
+            result.folders[seed] = name = inputs.folder_name(config, digest, more)
+            configs.setdefault(name, config)
+            cases.setdefault(name, []).append(result)
+    done = {name for name in configs if out and (out / "runs" / name / files.SUMMARY).exists()}
+    if out:
+        configs = _as_stored(configs, out / "runs")
+        for note in _stale_notes(configs, more, [out / "runs" / name for name in done]):
+            watcher.note(note)
+    missing = {name: config for name, config in configs.items() if name not in done}
 
-    with workers.open_workers(jobs) as run:
-        _check_cases(sweep, results, set(missing), run, watcher)
-        runs = {name: entry for name, entry in runs.items() if entry[1][0].refusal is None}
-        missing = [name for name in missing if name in runs]
+    with _open(list(missing.values()), more, jobs, scheduler, watcher) as workers:
+        _check_cases(sweep, results, missing, workers, watcher)
+        accepted = [name for name in configs if cases[name][0].refusal is None]
+        names = [name for name in accepted if name in missing]
         with files.lock_folder(out, Path("sweeps")) as folder:
             write_atomically(folder / PLAN, sweep.to_toml())
-            watcher.begin(folder, len(runs), len(runs) - len(missing), jobs)
-            configs = [
-                runs[name][0].model_copy(
-                    update={"out": str(folder / "runs" / name), "resume": True}
-                )
-                for name in missing
+            (parent := resolve(folder / "runs")).mkdir(exist_ok=True)
+            watcher.begin(folder, len(accepted), len(accepted) - len(names), workers.jobs)
+            placed = [
+                configs[name].model_copy(update={"out": str(parent / name), "resume": True})
+                for name in names
             ]
-            for at, (failure, _) in run(workers.train, configs):
-                config, owners = runs[missing[at]]
-                if failure is None:
-                    status = f"{Summary.load(folder / 'runs' / missing[at]).accuracy:.2%}"
-                else:
-                    status = f"failed: {failure}"
-                    for result in owners:
-                        result.failures[config.seed] = failure
-                watcher.advance(f"{owners[0].case.name}, seed {config.seed}: {status}")
+            for at, (failure, _) in workers.run(tasks.train, placed):
+                seed, owners = placed[at].seed, cases[names[at]]
+                for result in owners if failure is not None else ():
+                    result.failures[seed] = failure or ""
+                status = _headline(parent / names[at]) if failure is None else f"failed: {failure}"
+                watcher.advance(f"{owners[0].case.name}, seed {seed}: {status}")
+            for name in done:
+                if configs[name].tensorboard and not (parent / name / board.FOLDER).exists():
+                    board.check_installed()
+                    board.write_board(parent / name, Summary.load(parent / name).history)
             for result in results:
-                result.load(folder / "runs")
+                result.load(parent)
             write_results(folder, sweep, results)
     return results
+
+
+def _open(
+    configs: Sequence[RunConfig],
+    more: Sequence[Path],
+    jobs: int | None,
+    scheduler: str | None,
+    watcher: SweepWatcher,
+) -> AbstractContextManager[Workers]:
+    has_radios = any(config.channel == "radio" for config in configs)  # there is one testbed
+    if scheduler is None or not configs:
+        return open_workers(1 if has_radios else max(1, min(jobs or count_cores(), len(configs))))
+    if has_radios:
+        raise ValueError("the channel radio uses your one testbed; leave out --scheduler")
+    if find_spec("distributed") is None:
+        raise ValueError("scheduler needs Dask; in oacfl's folder, run: pip install '.[dask]'")
+    from oacfl.experiment.sweep.cluster import open_cluster
+
+    paths = {path for config in configs for path in inputs.input_paths(config)}
+    return open_cluster(scheduler, [*paths, *more], jobs, watcher.note)
 
 
 def _check_cases(
     sweep: Sweep,
     results: list[CaseResult],
-    missing: set[str],
-    run: workers.Runner,
+    missing: Mapping[str, RunConfig],
+    workers: Workers,
     watcher: SweepWatcher,
 ) -> None:
     """Record each case's refusal and notes, and say them before the long wait."""
-    unchecked = [result for result in results if missing.intersection(result.folders.values())]
-    configs = [_config(result.case, sweep.seeds[0]) for result in unchecked]
+    open_runs = (
+        [missing[n] for n in result.folders.values() if n in missing] for result in results
+    )
+    unchecked = [(result, runs[0]) for result, runs in zip(results, open_runs, strict=True) if runs]
     notes: dict[str, None] = {}
-    for at, (refusal, about_data) in run(workers.check, configs):
-        unchecked[at].refusal = refusal
-        notes |= dict.fromkeys(about_data)
+    for at, (refusal, about) in sorted(workers.run(tasks.check, [run for _, run in unchecked])):
+        unchecked[at][0].refusal = refusal
+        notes |= dict.fromkeys(about)
     if all(result.refusal for result in results):
         which = f"every case is refused; {results[0].case.name}: " if len(results) > 1 else ""
         raise ValueError(f"{which}{results[0].refusal}")
-    refusals = [f"{r.case.name} is refused: {r.refusal}" for r in results if r.refusal]
-    for note in (*notes, *sweep.unused_notes(), *refusals):
+    refusals = fold([(r.case.name, f"is refused: {r.refusal}") for r in results if r.refusal], " ")
+    for note in (*notes, *sweep.unused_notes(), *(refusal.text for refusal in refusals)):
         watcher.note(note)
 
 
 def _config(case: Case, seed: int) -> RunConfig:
-    """One thread a run, so that a result does not depend on the number of jobs."""
-    return build_config({"threads": 1, **case.options, "seed": seed})
+    """One thread per run, so that a result does not depend on the number of jobs."""
+    return build_config({"threads": 1, **for_a_run(case.options), "seed": seed})
 
 
-def _folder_name(config: RunConfig, digest: Callable[[Path], str]) -> str:
-    """It changes with the options and with the content of the input files, and with nothing else.
-
-    So a sweep can be edited and resumed, and never takes an old run for one with new inputs.
-    """
-    identity = config.model_dump(exclude_defaults=True)
-    if config.has_budget:
-        identity |= config.model_dump(
-            include=config.model_fields_set & {"scheme", "levels", "digits"}
-        )
-    for option in identity.keys() & (paths := {"data": config.data, **config.files()}):
-        if (path := Path(paths[option])).is_absolute():
-            identity[option] = digest(path) + identity[option].removeprefix(paths[option])
-    code = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:12]
-    words = re.sub(r"[^a-z0-9.]+", "-", f"{Path(config.channel).name} {config.aggregator}".lower())[
-        :60
-    ]
-    return f"{words}-seed-{config.seed}-{code}"
+def _as_stored(configs: Mapping[str, RunConfig], parent: Path) -> dict[str, RunConfig]:
+    """Where an earlier release has begun a sweep, all its runs read their table as that one did."""
+    rules: dict[str, dict[str, Any]] = {}
+    for name, config in configs.items():
+        is_open = not (config.app or config.legacy_table or config.table_rules)
+        if is_open and not rules.get(config.data) and (parent / name / files.CONFIG).exists():
+            rules[config.data] = files.reading_rules(parent / name)
+    return {name: c.model_copy(update=rules.get(c.data)) for name, c in configs.items()}
 
 
-def _digest(path: Path) -> str:
-    """Of a file, or of the files in a folder. A run refuses what cannot be read here."""
-    digests = []
-    try:
-        for member in sorted(filter(Path.is_file, path.iterdir() if path.is_dir() else [path])):
-            with member.open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-    except OSError:
-        return str(path)
-    return " ".join(digests) or str(path)
+def _stale_notes(
+    configs: Mapping[str, RunConfig], more: Sequence[Path], done: Sequence[Path]
+) -> Iterable[str]:
+    """Which of its other files an app reads is not known."""
+    apps = {config.app: config for config in configs.values() if config.app}
+    for app, config in apps.items() if done else ():
+        oldest = min((folder / files.SUMMARY).stat().st_mtime for folder in done)
+        known = [*more, *inputs.input_paths(config)]
+        if file := next(inputs.changed_since(Path(app), oldest, known), None):
+            yield (
+                f"{file} is newer than the finished runs, which still count; if the app reads it, "
+                f"name it with --input, and they are done anew"
+            )
+
+
+def _headline(run: Path) -> str:
+    name = headline(metrics := Summary.load(run).metrics)
+    return f"{title_of(name)} " * (name != "accuracy") + show_metric(name, metrics.get(name))

@@ -1,122 +1,59 @@
-"""The processes of a sweep. Each loads torch and the data once, and then does many runs."""
+"""Where a sweep's runs are done. This machine and a Dask cluster are both `Workers`."""
 
 from __future__ import annotations
 
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Protocol
 
 from oacfl.experiment.config import RunConfig
-from oacfl.experiment.data.options import DataOptions
-from oacfl.files import describe_error
-
-if TYPE_CHECKING:
-    from oacfl.experiment.data import Dataset
-
-#: A task gives the reason why it failed, or None, and its notes about the data.
-Outcome = tuple[str | None, tuple[str, ...]]
-Task = Callable[[RunConfig], Outcome]
-#: Does a task for each config, and yields each one's position and outcome as it ends.
-Runner = Callable[[Task, Sequence[RunConfig]], Iterator[tuple[int, Outcome]]]
-
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_loaded: dict[str, Dataset] = {}
+from oacfl.experiment.sweep.processes import KilledError, ProcessPool
+from oacfl.experiment.sweep.tasks import Outcome, Task, forget_data
+from oacfl.notices import notify
 
 
-def check(config: RunConfig) -> Outcome:
-    from oacfl.experiment.job import check_job
+class Workers(Protocol):
+    @property
+    def jobs(self) -> int:
+        """How many runs they do at a time, for now."""
 
-    try:
-        dataset = _dataset(config)
-        check_job(config, dataset)
-    except (ValueError, OSError) as cause:
-        return describe_error(cause), ()
-    return None, dataset.notes
+    def run(self, task: Task, configs: Sequence[RunConfig]) -> Iterator[tuple[int, Outcome]]:
+        """Yield each config's position and outcome, once its files are in its folder `out`."""
 
 
-def train(config: RunConfig) -> Outcome:
-    from oacfl.experiment.job import run_job
-    from oacfl.experiment.watcher import Watcher
+class _ThisProcess:
+    jobs = 1
 
-    try:
-        run_job(config, Watcher(), _dataset(config), report=False)
-    except (ValueError, OSError) as cause:
-        return describe_error(cause), ()
-    except Exception as cause:  # one run's fault must not cost the others their results
-        if os.environ.get("OACFL_TRACEBACK"):
-            raise
-        return f"{type(cause).__name__}: {cause}", ()
-    return None, ()
+    def run(self, task: Task, configs: Sequence[RunConfig]) -> Iterator[tuple[int, Outcome]]:
+        return enumerate(map(task, configs))
+
+    def close(self) -> None:
+        forget_data()
 
 
-@contextmanager
-def open_workers(jobs: int) -> Iterator[Runner]:
-    """With one job, this process does the work. Workers end when the block or this process does."""
-    if jobs == 1:
-        try:
-            yield lambda task, configs: enumerate(map(task, configs))
-        finally:
-            _loaded.clear()
-        return
-    context = multiprocessing.get_context("spawn")  # torch's threads do not survive a fork
-    watched, held = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(jobs, context, _start_worker, (watched,))
+class _LocalProcesses:
+    def __init__(self, jobs: int) -> None:
+        self.jobs, self._threads = jobs, ThreadPoolExecutor(jobs)
+        self._processes = ProcessPool(Path.cwd(), notify)
 
-    def run(task: Task, configs: Sequence[RunConfig]) -> Iterator[tuple[int, Outcome]]:
-        try:
-            with _worker_environment():  # the pool starts its processes as tasks arrive
-                futures = {pool.submit(task, config): at for at, config in enumerate(configs)}
-            for future in as_completed(futures):
-                yield futures[future], future.result()
-        except BrokenProcessPool:
-            raise OSError("a worker was killed; if memory ran out, use fewer --jobs") from None
+    def run(self, task: Task, configs: Sequence[RunConfig]) -> Iterator[tuple[int, Outcome]]:
+        futures = [self._threads.submit(self._processes.call, task, config) for config in configs]
+        places = {future: at for at, future in enumerate(futures)}
+        for future in as_completed(futures):
+            try:
+                yield places[future], future.result()
+            except KilledError as cause:
+                yield places[future], Outcome(str(cause))
 
-    try:
-        yield run
-    except BaseException:
-        held.close()  # every run's checkpoint is whole at any moment
-        raise
-    finally:
-        pool.shutdown()
-        held.close()
-        watched.close()
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._processes.close()
 
 
 @contextmanager
-def _worker_environment() -> Iterator[None]:
-    """What a new process inherits: one thread for each library, and deafness to Ctrl-C."""
-    added = [name for name in _THREAD_LIMITS if name not in os.environ]
-    os.environ.update(dict.fromkeys(added, "1"))
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        for name in added:
-            del os.environ[name]
-
-
-def _start_worker(parent: Connection) -> None:
-    def exit_when_closed() -> None:
-        with suppress(EOFError, OSError):
-            parent.recv()
-        os._exit(1)
-
-    threading.Thread(target=exit_when_closed, daemon=True).start()
-
-
-def _dataset(config: RunConfig) -> Dataset:
-    from oacfl.experiment.data import load_dataset
-
-    key = config.model_dump_json(include=set(DataOptions.model_fields))
-    if key not in _loaded:
-        _loaded.clear()
-        _loaded[key] = load_dataset(config)
-    return _loaded[key]
+def open_workers(jobs: int) -> Iterator[Workers]:
+    """On this machine. With one job, this process does the work."""
+    with closing(_ThisProcess() if jobs == 1 else _LocalProcesses(jobs)) as workers:
+        yield workers
