@@ -53,6 +53,10 @@ def pytest_runtest_teardown(item):
 def oacfl_cli(capsys):
     """Call the `oacfl` command in this process; the result has `code`, `out` and `err`."""
     from oacfl.cli import main
+    from oacfl.core.jit import COMPILING
+    from oacfl.notices import notify
+
+    notify(COMPILING)  # it is said once, and which test compiles first is a matter of chance
 
     def call(*arguments):
         with pytest.raises(SystemExit) as stop:

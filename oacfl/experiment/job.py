@@ -215,7 +215,8 @@ def _build_server(
             sample = sample_clients(aggregation.config, len(grid.contexts), number)
             shown = SampledGrid(grid, [FIRST_NODE_ID + client for client in sample])
             messages = aggregation.strategy.configure_train(number, arrays, ConfigRecord(), shown)
-            replies = grid.send_and_receive(messages)
+            # Flower samples in random order, which a user's model could remember.
+            replies = grid.send_and_receive(sorted(messages, key=lambda m: m.metadata.dst_node_id))
             for reply in replies:
                 if reply.has_error() and reply.error.code == MODEL_FAILED:
                     raise ModelError(reply.error.reason)

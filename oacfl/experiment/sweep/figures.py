@@ -7,6 +7,7 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ _STYLE: Any = charts.STYLE | {
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _MARKERS, _DASHES = "os^Dv<>PX", ("-", "--", "-.", ":")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")  # mathtext is off, for users' names
-_MOST_LABELS, _LONGEST_LABEL = 24, 56
+_MOST_ROWS, _LONGEST_ROW = 32, 50  # of text in a legend, so that it fits a column on one page
 _POINTS = "Each point is a mean over the seeds, with its 95 % confidence interval."
 _BANDS = "Each line is a case's mean over the seeds, in a band from its worst seed to its best."
 _HOW_TO_READ = {
@@ -175,17 +176,19 @@ def _is_geometric(xs: Sequence[float]) -> bool:
 
 
 def _add_legend(figure: Figure, handles: dict[str, Any], title: str) -> None:
-    if len(handles) > _MOST_LABELS:
-        title = f"{title} (the first {_MOST_LABELS} of {len(handles)} lines)".strip()
-    shown = list(handles.items())[:_MOST_LABELS]
+    texts = [textwrap.wrap(name, _LONGEST_ROW, max_lines=3) or [""] for name in handles]
     # The space keeps matplotlib from hiding a name that starts with an underscore.
-    labels = [" " + textwrap.fill(name, _LONGEST_LABEL, max_lines=3) for name, _ in shown]
+    rows = accumulate(map(len, texts))
+    labels = [" " + "\n ".join(t) for t, n in zip(texts, rows, strict=True) if n <= _MOST_ROWS]
+    shown = list(handles.values())[: len(labels)]
+    if len(shown) < len(handles):
+        title = f"{title} (the first {len(shown)} of {len(handles)} lines)".strip()
     tight: dict[str, Any] = {"columnspacing": 1.0, "handletextpad": 0.2, "borderpad": 0.1}
     for columns in range(min(len(shown), 4), 0, -1):
         legend = figure.legend(
-            [handle for _, handle in shown],
+            shown,
             labels,
-            title=title or None,
+            title=textwrap.fill(title, _LONGEST_ROW) or None,
             loc="outside lower center",
             ncols=columns,
             handlelength=2.6,
