@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import click
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperArgument, TyperCommand
+from typer.utils import get_params_from_function
 
 from oacfl.channel.models.cell_options import CellOptions
 from oacfl.codec.options import CodecOptions
@@ -54,8 +55,11 @@ class GroupedCommand(TyperCommand):
             sections[title] = sorted(own, key=lambda p: order.index(str(p.name)))
         for parameter in parameters:
             if getattr(parameter, "rich_help_panel", None) not in _SECTIONS:
-                is_argument = parameter.param_type_name == "argument"
+                is_argument = isinstance(parameter, TyperArgument)
                 sections["Arguments" if is_argument else "Options"].append(parameter)
+        for argument in sections["Arguments"]:  # click 8.5 blanks the help that Typer 0.20 gives
+            declared = get_params_from_function(inspect.unwrap(self.callback or print))
+            argument.help = argument.help or declared[argument.name].default.help
         for title, members in sections.items():
             if records := [record for p in members if (record := p.get_help_record(ctx))]:
                 with formatter.section(title):
