@@ -9,6 +9,10 @@ from importlib import invalidate_caches
 from pathlib import Path
 
 
+def is_installed(path: Path) -> bool:
+    return not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+
+
 def package_of(file: Path) -> tuple[str, ...]:
     """The parts of the name of the package that a file lies in; none if it stands alone."""
     folder, parts = file.parent, list[str]()
@@ -23,8 +27,10 @@ def package_of(file: Path) -> tuple[str, ...]:
 
 def source_files(file: Path) -> list[Path]:
     """The file, and then every module and package of the user's that it leads to."""
+    if is_installed(file):
+        return [file]
     found, roots = {file}, _roots(file)
-    waiting, seen = {*package_of(file)[:1], *_imported(file)}, {""}
+    waiting, seen = {*package_of(file)[:1], *_imported(file)}, {"", "oacfl", "oacfl_radio"}
     while waiting := waiting - seen:
         seen.add(name := waiting.pop())
         for root in roots:
@@ -36,10 +42,11 @@ def source_files(file: Path) -> list[Path]:
 
 
 def files_in(folder: Path, skip: Callable[[Path], bool] = lambda _: False) -> Iterator[Path]:
-    """In a fixed order, but for hidden ones, caches, virtual environments and folders to `skip`."""
-    seen = set()
+    """In a fixed order, without hidden ones, caches, virtual environments and what to `skip`."""
+    seen: set[str] = set()
     for at, folders, names in os.walk(folder, followlinks=True):
-        if (real := os.path.realpath(at)) in seen or "pyvenv.cfg" in names or skip(Path(at)):
+        is_other = seen and ("pyvenv.cfg" in names or skip(Path(at)))
+        if (real := os.path.realpath(at)) in seen or is_other:
             folders.clear()
             continue
         seen.add(real)
@@ -67,7 +74,7 @@ def importable(file: Path) -> Iterator[None]:
         for root in roots:
             sys.path.remove(root)
         new = sys.modules.keys() - before
-        tops = {name.partition(".")[0] for name in new if _file_of(name) in own}
+        tops = {name.partition(".")[0] for name in new if _file_of(name) in own} & new
         for name in new:
             if name.partition(".")[0] in tops:
                 del sys.modules[name]

@@ -8,7 +8,7 @@ from oacfl_radio.fpga import registers as reg
 from fpga.tb.radio import FASTEST_PERIOD_PS, Radio, from_words, to_words
 from fpga.tb.stimulus import chirp, generator, noise, random_signal, random_stage, seed, silence
 
-# The sample clock's period in ps, and its cycles a sample. None is a multiple of the 10 ns clock.
+# The sample clock's period in ps, and its cycles per sample. None is a multiple of the 10 ns clock.
 # The first is the highest rate allowed; the second is the transceiver's two-channel mode.
 CLOCKS = [(round(1e12 / reg.MAX_SAMPLE_RATE_HZ), 1), (99_986, 2), (199_994, 1), (260_418, 1)]
 READABLE = [reg.STATUS, reg.DETECTIONS, reg.PHASE]

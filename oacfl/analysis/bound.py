@@ -19,7 +19,7 @@ from oacfl.core.histograms import count_histograms
 
 Reals = NDArray[np.float64]
 
-_CROWDED = 60  # with this many nodes a level, no level runs empty (to a part in 10^14)
+_CROWDED = 60  # with this many nodes per level, no level runs empty (to a part in 10^14)
 
 
 def union_bound(constellation: Constellation, nodes: int, snr_db: ArrayLike) -> Reals:

@@ -39,9 +39,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     stay_offline()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the locale cannot show
-    terminal = sys.stderr  # a sweep's run sends standard error to its log
+    terminal = sys.stderr
+
+    def say(text: str) -> None:
+        # A progress bar takes standard error over to print above itself, and a sweep to log it.
+        stream = sys.stderr if hasattr(sys.stderr, "rich_proxied_file") else terminal
+        print(f"oacfl: {text}", file=stream, flush=True)
+
     try:
-        with following_notices(lambda text: print(f"oacfl: {text}", file=terminal, flush=True)):
+        with following_notices(say):
             _build_app()(args=arguments, prog_name="oacfl")
     except (ValueError, OSError, MemoryError) as cause:
         if os.environ.get("OACFL_TRACEBACK"):

@@ -82,7 +82,7 @@ def command(
         f"K = {nodes}, Q = {constellation.levels}, D = {constellation.digits}, {air}, {receiver}"
     )
     if link.scheme != "generic":
-        title += f", {link.scheme} at {chosen.uses:g} channel uses a value"
+        title += f", {link.scheme} at {chosen.uses:g} channel uses per value"
     if link.antennas > 1:
         title += f", {link.antennas} antennas"
     if link.power_control != "auto":

@@ -1,4 +1,4 @@
-"""Kernels that reduce histograms (M, Q) over an ascending alphabet (Q,) to one number a row.
+"""Kernels that reduce histograms (M, Q) over an ascending alphabet (Q,) to one number per row.
 
 A row is too short to fill a vector, so a loop over rows vectorises only where the compiler knows
 their width. Each kernel on the hot path is compiled for 2, 4 and 8 levels, and once for any number.

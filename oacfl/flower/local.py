@@ -56,7 +56,7 @@ def run_local(
     nodes = whole_number("nodes", nodes, 1, 100_000)
     extras = [{}] * nodes if node_configs is None else node_configs
     if len(extras) != nodes:
-        raise ValueError(f"node_configs must have {nodes} entries, one a node; got {len(extras)}")
+        raise ValueError(f"node_configs must have {nodes} entries, one per node; got {len(extras)}")
     config = dict(run_config or {})
     with internals.as_server(run_id=secrets.randbits(62)) as run:
         clients = [

@@ -59,7 +59,7 @@ class Markers:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Arrays with one entry a row.
+    """Arrays with one entry per row.
 
     Attributes:
         values: NaN wherever the cell is not a finite number of certain value.

@@ -67,7 +67,7 @@ def many_clients():
 
 def tiny_arrays():
     uses = [report.channel_uses / 8000 for report in run([1] * 10, rounds=4, shape=(2000, 4))[0]]
-    print("2,000 arrays of four entries, uses a parameter by round:", *np.round(uses, 1))
+    print("2,000 arrays of four entries, uses per parameter by round:", *np.round(uses, 1))
 
 
 if __name__ == "__main__":

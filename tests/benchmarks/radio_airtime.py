@@ -62,7 +62,7 @@ def main():
     parser.add_argument("cases", nargs="*", default=CASES, metavar="NODES,DIGITS,PRECODERS")
     options = parser.parse_args()
     print(
-        "| seed | nodes | digits | precoders | parameters a second | the same, of airtime "
+        "| seed | nodes | digits | precoders | parameters per second | the same, of airtime "
         "| wrong sums | CPU s |"
     )
     for case in options.cases:

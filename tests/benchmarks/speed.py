@@ -96,7 +96,7 @@ def decoder():
         many=lambda: constellation.decode(many, 1000),
     )
     slow, fast = took["search"] / searched * 1e9, took["few"] / MILLION * 1e9
-    detail = f"{slow:.0f} ns / {fast:.1f} ns a symbol"
+    detail = f"{slow:.0f} ns / {fast:.1f} ns per symbol"
     report("exhaustive search / decoder, K = 10", slow / fast, detail, least=500)
     report("decoder, K = 1000 / K = 10", took["many"] / took["few"], "", most=2)
 
@@ -187,7 +187,7 @@ def mod():
     report("seconds that the mod adds to a new client", with_mod - without, detail, most=0.2)
     for compression, target in ((None, {"most": 8}), ("low-rank:8", {})):
         each = _mod_seconds(compression) / MILLION * 1e9
-        report(f"the mod's ns a parameter, compression {compression}", each, "", **target)
+        report(f"the mod's ns per parameter, compression {compression}", each, "", **target)
 
 
 def _mod_seconds(compression):

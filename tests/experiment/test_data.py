@@ -74,7 +74,7 @@ def test_an_npz_file_with_named_classes_and_clients(train, refused, tmp_path):
         ({"x": np.full((9, 2), -1e300), "y": np.arange(9)}, "too large for float32"),
         ({"x": np.ones((9, 2)), "y": np.zeros(9)}, "they name 1"),
         ({"x": np.ones((2, 2)), "y": np.arange(2)}, "too few rows"),
-        ({"x": np.ones((9, 2)), "y": np.eye(9)}, "one entry a row"),
+        ({"x": np.ones((9, 2)), "y": np.eye(9)}, "one entry per row"),
         ({"x": np.array([{}] * 9), "y": np.arange(9)}, "plain arrays"),
         ({"y": np.arange(9)}, "no inputs"),
     ],

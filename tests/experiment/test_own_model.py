@@ -9,6 +9,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from oacfl.experiment.config import RunConfig
 from oacfl.experiment.models import build_model
 from oacfl.experiment.report import charts
 
@@ -105,6 +106,11 @@ def test_a_model_on_the_path_and_one_in_float64(train, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path / "site")
     run = train(*QUICK, "--model", "own_models:build")
     assert weights(run["folder"])["1.bias"].dtype == torch.float64
+
+
+def test_an_installed_model_is_not_searched_for_its_imports():
+    (file,) = RunConfig(model="torch.nn.modules.linear:Linear").model_files()
+    assert file.name == "linear.py"
 
 
 def test_two_models_keep_their_own_neighbours_in_a_sweep(oacfl_cli, tmp_path):

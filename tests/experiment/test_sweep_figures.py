@@ -174,6 +174,20 @@ def test_a_sweep_of_an_app_resumes_and_notices_its_inputs(sweep, app):
     assert runs("--resume")[0] == 1
 
 
+def test_a_sweep_within_its_apps_folder_keeps_its_runs(sweep, app, monkeypatch):
+    """The folder looks like a sweep's own, and a setting happens to name the sweep's."""
+    shutil.move("scale.txt", "app")
+    monkeypatch.chdir("app")
+    Path("runs").mkdir()
+    Path("sweep.toml").write_text("seeds = 1\n[options]\napp = '.'\nname = 's'")
+    assert sweep("sweep.toml", *app[2:]).code == 0
+    again = sweep("--resume").err
+    assert ("1 are done already" in again, "newer" in again) == (True, False)
+    with Path("legacy_app.py").open("a") as code:
+        code.write("# edited\n")
+    assert "done already" not in sweep("--resume").err
+
+
 def test_a_stated_default_reaches_an_app(sweep, app):
     code = Path("app/legacy_app.py").read_text()
     Path("app/legacy_app.py").write_text(code.replace("(wired,", "(wired, scheme='simplex',"))

@@ -13,7 +13,12 @@ STORED = Path(__file__).parent
 
 @pytest.mark.parametrize(
     ("version", "aggregator", "sample", "attack"),
-    [("v1", "mean", None, "scale"), ("v2", "median", 3, "alie"), ("v3", "mean", None, "scale")],
+    [
+        ("v1", "mean", None, "scale"),
+        ("v2", "median", 3, "alie"),
+        ("v3", "mean", None, "scale"),
+        ("v4", "mean", None, "scale"),
+    ],
 )
 def test_the_options_keep_their_meaning(version, aggregator, sample, attack):
     options = read_options(STORED / version / "run" / "config.toml")

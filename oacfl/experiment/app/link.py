@@ -34,7 +34,7 @@ from oacfl.flower.strategy import OverTheAir
 from oacfl.link import AirOptions
 from oacfl.options import typed
 from oacfl.receiver.options import ReceiverOptions
-from oacfl.schemes import Scheme
+from oacfl.schemes import Scheme, as_scheme
 
 _QUANTISER = frozenset({"levels", "digits", "constellation"})
 _AIR = frozenset({*AirOptions.model_fields, *CellOptions.model_fields, "seed"})
@@ -42,7 +42,8 @@ _AIR = frozenset({*AirOptions.model_fields, *CellOptions.model_fields, "seed"})
 _SPELLINGS: dict[str, Any] = {
     "aggregator": lambda name: Function.named(name).name,
     "compression": lambda name: getattr(as_compression(name), "name", None),
-    **dict.fromkeys(("scheme", "levels", "digits", "airtime", "snr"), lambda value: value),
+    "scheme": lambda name: as_scheme(name).name,
+    **dict.fromkeys(("levels", "digits", "airtime", "snr"), lambda value: value),
 }
 
 
@@ -223,9 +224,10 @@ class Link:
         actual = link_settings(strategy) | {"aggregator": report.aggregator}
         for name in config.model_fields_set & _SPELLINGS.keys():
             with suppress(ValueError):  # a value that means something to the app alone
-                if _SPELLINGS[name](getattr(config, name)) == actual.get(name):
-                    continue
-            self._strays.setdefault(name, actual.get(name))
+                if _SPELLINGS[name](getattr(config, name)) != actual.get(name):
+                    self._strays.setdefault(name, actual.get(name))
+        if config.channel == "analog":  # it stands for that scheme
+            self._strays.pop("scheme", None)
         ours = [after for _, after in self._channels]
         if ours and not any(strategy.channel is channel for channel in ours):
             self._strays.setdefault("channel", actual["channel"])

@@ -13,10 +13,10 @@ from typing import Any
 
 from oacfl.experiment.folder import holds_results
 from oacfl.experiment.seeding import seed_globals
+from oacfl.sources import is_installed
 
 # Copying should take seconds, also beside a data set. The cost per file bounds their number.
 _MOST_BYTES, _COST_PER_FILE = 1 << 28, 1 << 15
-_INSTALLED = {"site-packages", "dist-packages"}
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def _is_users(name: str) -> bool:
     if spec is None or name in sys.stdlib_module_names or name.startswith("oacfl"):
         return False
     places = spec.submodule_search_locations or [spec.origin or ""]
-    return any(place and _INSTALLED.isdisjoint(Path(place).parts) for place in places)
+    return any(place and not is_installed(Path(place)) for place in places)
 
 
 class Workspace:

@@ -13,7 +13,7 @@ CLIENT = "client"  # the column or array that says whose row it is, unless anoth
 
 @dataclass(frozen=True)
 class Examples:
-    """Inputs (rows, features) or (rows, channels, height, width), and a label and client a row.
+    """Inputs (rows, features) or (rows, channels, height, width), and a label and client per row.
 
     Attributes:
         inputs: NaN marks a gap in a table.

@@ -1,4 +1,4 @@
-"""A model's inputs from a table: a number as it is, and a category as one input a value."""
+"""A model's inputs from a table: a number as it is, and a category as one input per value."""
 
 import re
 from collections.abc import Collection

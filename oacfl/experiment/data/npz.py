@@ -171,7 +171,7 @@ def _join(arrays: Arrays, train: str, test: str) -> NDArray[Any]:
 
 def _check(arrays: Arrays, label: str, inputs: list[str], client: str | None) -> None:
     if not arrays[label].ndim:
-        raise ValueError(f"{label!r} must have one entry a row; got a single value")
+        raise ValueError(f"{label!r} must have one entry per row; got a single value")
     for name in [label, *inputs, *filter(None, [client])]:
         array, rows = arrays[name], len(arrays[label])
         if array.shape[:1] != (rows,) or not array.size:
@@ -206,7 +206,7 @@ def _as_labels(name: str, labels: NDArray[Any], regression: bool) -> NDArray[Any
             "several labels per row, --task regression predicts each column as a number"
         )
     raise ValueError(
-        f"{name!r} must have one entry a row, or be one-hot; it has {labels.shape[1]} columns. "
+        f"{name!r} must have one entry per row, or be one-hot; it has {labels.shape[1]} columns. "
         f"{FOR_REGRESSION}"
     )
 
@@ -225,7 +225,7 @@ def _names_each(names: NDArray[Any], labels: NDArray[Any]) -> bool:
 
 def _column(name: str, array: NDArray[Any]) -> NDArray[Any]:
     if (array := _squeezed(array)).ndim != 1:
-        raise ValueError(f"{name!r} must have one entry a row; got {array.shape}")
+        raise ValueError(f"{name!r} must have one entry per row; got {array.shape}")
     return array
 
 

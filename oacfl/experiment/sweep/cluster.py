@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import json
+import logging
 import re
 import shutil
 import sys
@@ -47,7 +48,7 @@ def open_cluster(
         client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, TypeError) as cause:  # TypeError: TLS without certificates
         raise OSError(f"no Dask scheduler answers at {address}: {cause}") from None
-    with client:
+    with _quiet(), client:
         archive, packed = parcel.pack(inputs, note)
         site = _Site(f"oacfl-{uuid.uuid4().hex}", archive, Path.cwd(), _versions())
         try:
@@ -95,6 +96,8 @@ class _Cluster:
                 outcome, files = Outcome(str(cause)), {}
             except CancelledError:
                 raise OSError("the Dask scheduler is gone, or has cancelled the runs") from None
+            except Exception as cause:  # a run's own faults are in its outcome
+                raise OSError(f"a worker cannot run oacfl: {cause}; {_SAME}") from None
             future.release()
             submit(1)
             if out := configs[at].out:
@@ -111,8 +114,14 @@ class _Call:
     def __call__(self) -> Any:
         site = distributed.get_worker().plugins.get(self._site)
         if not isinstance(site, _Site) or site.pool is None:
-            raise OSError(f"a worker could not take the sweep's inputs; see its log, and {_SAME}")
-        return site.pool.call(parcel.run_abroad, self._task, self._config, site.root, self._packed)
+            raise OSError("it could not take the sweep's inputs, as its log says")
+        arguments = self._task, self._config, site.root, self._packed
+        try:
+            return site.pool.call(parcel.run_abroad, *arguments)
+        except KilledError:
+            if site.pool.is_closed:  # the worker is shutting down, as at the end of a batch job
+                raise distributed.Reschedule from None
+            raise
 
 
 class _Site(distributed.WorkerPlugin):  # type: ignore[misc]
@@ -149,6 +158,17 @@ class _Cleanup(distributed.SchedulerPlugin):  # type: ignore[misc]
             if self.name in scheduler.worker_plugins:
                 removal = scheduler.unregister_worker_plugin(None, self.name)
                 self._removal = asyncio.ensure_future(removal)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """A client that loses its scheduler logs tracebacks, where the sweep has one message."""
+    log = logging.getLogger("distributed.client")
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 def _address_in(file: Path) -> str:

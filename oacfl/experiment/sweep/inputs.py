@@ -109,8 +109,10 @@ def _read_by_app(config: RunConfig) -> list[Path]:
         settings = configure_app(config).settings
         for value in (value for key, value in settings.items() if key != MODEL_KEY):
             path = path_in_setting(value, Path.cwd())
-            # A setting such as "." or "/tmp" is where the app works, and no input.
-            if path and path.exists() and not Path.cwd().resolve().is_relative_to(path):
+            # A setting such as "." is where the app works, and another may name the sweep's folder.
+            if not path or Path.cwd().resolve().is_relative_to(path) or holds_results(path):
+                continue
+            if path.exists() and any(members(path)):
                 named.append(Path(value) if value.startswith("/") else path)
     code = [file for file in members(folder) if file.suffix in _CODE]
     return [folder / "pyproject.toml", *code, *named]

@@ -41,7 +41,7 @@ class ProcessPool:
         self._folder, self._notify, self._lock = folder, notify, threading.Lock()
         self._all: list[subprocess.Popen[bytes]] = []
         self._idle: list[subprocess.Popen[bytes]] = []
-        self._is_closed = False
+        self.is_closed = False
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         for _ in range(_TRIES):
@@ -65,13 +65,13 @@ class ProcessPool:
 
     def close(self) -> None:
         with self._lock:
-            self._is_closed = True
+            self.is_closed = True
         for process in self._all:
             _end(process)  # every run's checkpoint is whole at any moment
 
     def _take(self) -> subprocess.Popen[bytes]:
         with self._lock:
-            if self._is_closed:
+            if self.is_closed:
                 raise KilledError("the sweep has ended")
             if self._idle:
                 return self._idle.pop()

@@ -32,7 +32,7 @@ def command(
     room: RoomOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
 ) -> None:
-    """Sum a model in the air, and give the parameters a second of real time and the wrong sums."""
+    """Sum a model in the air; give the parameters per second of real time, and the wrong sums."""
     from oacfl.channel.uplink import UplinkError
     from oacfl.cli.shared import progress
     from oacfl.core.constellation import Constellation
@@ -76,9 +76,9 @@ def command(
     rows = {
         "summed": f"{parameters:,} parameters from {result.nodes} node{'s' * (result.nodes > 1)}",
         "real time": f"{result.seconds:.2f} s, by the {clock}'s clock",
-        "parameters a second": f"{result.parameters_per_second:,.0f}",
+        "parameters per second": f"{result.parameters_per_second:,.0f}",
         "wrong sums": f"{result.wrong:,}",
     }
     if result.left_out:
         rows["left out"] = ", ".join(result.left_out)
-    print("\n".join(f"{name:<21}{value}" for name, value in rows.items()))
+    print("\n".join(f"{name:<23}{value}" for name, value in rows.items()))

@@ -93,7 +93,7 @@ def estimate_delays(responses: Complex, subcarriers: NDArray[np.int64], limit: f
 
 
 def estimate_rotation(repeats: Complex) -> float:
-    """Return the frequency offset, in cycles a sample, of a grid whose symbols are all alike."""
+    """Return the frequency offset, in cycles per sample, of a grid whose symbols are all alike."""
     steps = np.arange(len(repeats))
     coarse = float(np.angle(np.vdot(repeats[:-1], repeats[1:])))
     aligned = repeats * np.exp(-1j * coarse * steps)[:, None]

@@ -30,7 +30,7 @@ _WHITENING = 1 - 2 * pseudorandom("ppdu", len(SUBCARRIERS), 2)
 # Offsets, in subcarriers, that the synchronisation symbol cannot tell apart. They reach 215 kHz at
 # 5 Msps, and two radios that are each 25 ppm off differ by up to 190 kHz at the highest carrier.
 _ALIASES = np.array([0, -2, 2, -4, 4, -6, 6, -8, 8, -10, 10])
-#: The largest frequency offset at which a PPDU is found, in cycles a sample.
+#: The largest frequency offset at which a PPDU is found, in cycles per sample.
 MAX_ROTATION = (int(_ALIASES.max()) + 1) / FFT_SIZE
 
 
@@ -41,7 +41,7 @@ class Packet:
     payload: bytes
     #: Position of the first sample, to a fraction of a sample.
     arrival: float
-    #: Frequency offset in cycles a sample, from the synchronisation symbol.
+    #: Frequency offset in cycles per sample, from the synchronisation symbol.
     rotation: float
 
 
@@ -91,7 +91,7 @@ def decode(samples: Complex, *, latest_start: int | None = None) -> Packet | Non
 
 
 def trailer_rotation(samples: Complex, packet: Packet) -> float | None:
-    """Return the frequency offset, in cycles a sample, from the trailer; None if it is cut off."""
+    """Return the trailer's frequency offset, in cycles per sample; None if it is cut off."""
     start = round(packet.arrival) + length(len(packet.payload))
     trailer = _window(samples, start, len(_TRAILER))
     if trailer is None:

@@ -33,7 +33,7 @@ def long_waveform(weights: Complex | float = 1.0) -> Complex:
 
 
 def measure_long(samples: Complex) -> tuple[Complex, float]:
-    """Return the response on `SUBCARRIERS` and the frequency offset in cycles a sample.
+    """Return the response on `SUBCARRIERS` and the frequency offset in cycles per sample.
 
     The response includes the back-off: its magnitude is the received RMS level.
     """

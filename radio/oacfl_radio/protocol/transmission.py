@@ -23,7 +23,7 @@ def burst_samples(
 ) -> Complex:
     """Return a node's stream for `values`, which are flat and already backed off.
 
-    `rotation`, in cycles a sample, is the part of the frequency offset that tuning left over.
+    `rotation`, in cycles per sample, is the part of the frequency offset that tuning left over.
     """
     command, exchange = layout.command, layout.exchange
     samples = exchange.node_samples(slot, None, TRIGGER_AMPLITUDE)

@@ -43,6 +43,6 @@ class ProgressLines:
     def summarise(self) -> None:
         if times := list(self.seconds.values()):
             self._write(
-                f"radio: {statistics.fmean(times):.2f} s of radio time a round on average, and "
+                f"radio: {statistics.fmean(times):.2f} s of radio time per round on average, and "
                 f"{max(times):.2f} s at most"
             )
