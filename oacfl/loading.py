@@ -127,6 +127,8 @@ def _run_file(kind: str, path: Path) -> ModuleType:
             exec(compile(source, path, "exec"), vars(module))
         except (Exception, SystemExit) as cause:
             del sys.modules[name]
-            files = list(map(str, source_files(path)))
-            raise ValueError(f"{kind}: {describe_failure(cause, files)}") from cause
+            files = tuple(map(str, source_files(path)))
+            text = describe_failure(cause, files)
+            where = "" if text.startswith(files) else f"{path}: "
+            raise ValueError(f"{kind}: {where}{text}") from cause
     return sys.modules[name]

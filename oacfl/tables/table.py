@@ -219,8 +219,15 @@ def read_table(
         earlier: Guess as the second release did, for the same purpose. A checkpoint holds a
             checksum of the data, so each later rule that changes a run's arrays must heed this.
     """
-    path, notes, options = Path(path), list[str](), options or TableOptions()
-    earlier = earlier or legacy
+    try:
+        return _read(Path(path), options or TableOptions(), legacy, earlier or legacy)
+    except MemoryError:
+        pass  # raised anew below, once the traceback has let go of what was read
+    raise MemoryError(f"while reading {path}")
+
+
+def _read(path: Path, options: TableOptions, legacy: bool, earlier: bool) -> Table:
+    notes: list[str] = []
     # A marker such as -200 still shows that its column holds numbers.
     words = frozenset(
         m for m in Markers.of(options, earlier=earlier).in_numbers if not is_number(m)

@@ -13,6 +13,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 from numpy.typing import NDArray
 
 from oacfl.experiment.history import RoundRecord, format_cer
+from oacfl.experiment.report.metrics import title_of
 
 Runs = Mapping[str, list[RoundRecord]]
 #: For each case of a sweep, the history of each of its seeds.
@@ -142,7 +143,7 @@ def error_rate(runs: Runs, axes: Axes) -> None:
 
 def metric(runs: Runs, name: str, axes: Axes) -> None:
     _by_round(axes, {run: [r.metrics.get(name) for r in history] for run, history in runs.items()})
-    axes.set_ylabel(name[-40:])
+    axes.set_ylabel(title_of(name)[-40:])
 
 
 def ranges(history: list[RoundRecord], axes: Axes) -> None:
@@ -237,5 +238,10 @@ def _lines(axes: Axes, lines: Mapping[str, tuple[Any, Any]]) -> None:
             (shown[name],) = axes.plot(x, y, marker=marker, linewidth=1.4, **_style(index))
     if len(lines) > 1 and 0 < len(shown) <= _MOST_LABELS:
         # The space keeps matplotlib from hiding a name that starts with an underscore.
-        labels = [f" {name[-40:]}" for name in shown]
-        axes.legend(shown.values(), labels, ncols=1 + len(shown) // 7)
+        if len(shown) < 7:
+            axes.legend(shown.values(), [f" {name[-40:]}" for name in shown])
+        else:  # it would cover the lines
+            axes.set_position((0.135, 0.14, 0.55, 0.83))
+            labels = [f" {name[-26:]}" for name in shown]
+            beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.45)}
+            axes.legend(shown.values(), labels, fontsize=6, labelspacing=0.25, **beside)

@@ -17,7 +17,7 @@ from oacfl.experiment.history import format_cer
 from oacfl.experiment.report import charts, markup
 from oacfl.experiment.report.describe import link_lines, opening_sentence, round_remarks, spans
 from oacfl.experiment.report.markup import Figure, Table
-from oacfl.experiment.report.metrics import headline, show_metric
+from oacfl.experiment.report.metrics import headline, show_metric, title_of
 from oacfl.experiment.unused import unused_notes, unused_options
 from oacfl.experiment.wired_check import FINE, Verdict
 from oacfl.files import resolve, write_atomically
@@ -162,7 +162,7 @@ def load_runs(folders: Sequence[Path]) -> dict[str, Summary]:
 def overview(summaries: Mapping[str, Summary]) -> tuple[list[str], list[list[str]]]:
     """The header and rows of a table of results."""
     metrics = list(dict.fromkeys(headline(one.metrics) for one in summaries.values()))
-    header = ["run", *metrics, "CER", "channel uses", "rounds", "parameters", "air"]
+    header = ["run", *map(title_of, metrics), "CER", "channel uses", "rounds", "parameters", "air"]
     return header, [
         [
             name,
@@ -277,12 +277,12 @@ def _shared_figures(runs: charts.Runs) -> list[Figure]:
         figures.append(_figure("Accuracy", "by round", partial(charts.accuracy_by_round, runs)))
     if any(record.channel_uses for record in tested):
         figures.append(_figure("Accuracy", "by airtime", partial(charts.accuracy_by_airtime, runs)))
+    for name in list(dict.fromkeys(name for r in records for name in r.metrics))[:_MOST_METRICS]:
+        image = charts.render(partial(charts.metric, runs, name))
+        figures.append(Figure(title_of(name), "by round", "From each round's test.", image))
     if any(record.cer is not None and record.ranges for record in records):
         note = "known only in simulation"
         figures.append(_figure("Computation error rate", note, partial(charts.error_rate, runs)))
-    for name in list(dict.fromkeys(name for r in records for name in r.metrics))[:_MOST_METRICS]:
-        image = charts.render(partial(charts.metric, runs, name))
-        figures.append(Figure(name, "by round", "As the test after each round gave it.", image))
     return figures
 
 
