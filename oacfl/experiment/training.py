@@ -116,7 +116,9 @@ def _test_outputs(model: nn.Module, arrays: ArrayRecord, dataset: Dataset) -> Te
 def _predict(model: nn.Module, inputs: Tensor, outputs: int) -> Tensor:
     """(batch, outputs). Anything else would be broadcast against the labels without a word."""
     first = next(model.parameters(), inputs)
-    scores = model(inputs.to(first.dtype) if first.is_floating_point() else inputs)
+    dtype = first.dtype if first.is_floating_point() else inputs.dtype
+    # A model may work in place, and a test's batch is a view of the data.
+    scores = model(inputs.to(dtype, copy=not model.training))
     if not isinstance(scores, Tensor):
         raise TypeError(f"its forward returns {type(scores).__name__}, and not one tensor")
     if scores.shape == (len(inputs),) and outputs == 1:

@@ -13,10 +13,12 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import psutil
+
 from tests.experiment.dask_cluster import Cluster
 
 GRID = ("--grid", "scheme=generic,simplex", "--grid", "snr=-10,0,10,20", *sys.argv[1:])
-REPEATS, LIMIT = 3, 1.15
+REPEATS, LIMIT = 5, 1.15
 
 
 def sweep(out, *options, halfway=lambda: None):
@@ -30,6 +32,11 @@ def sweep(out, *options, halfway=lambda: None):
     return time.perf_counter() - start, (out / "results.csv").read_bytes()
 
 
+def dasks_cpu_time(cluster):
+    processes = (cluster.scheduler, *cluster.workers)
+    return sum(sum(psutil.Process(process.pid).cpu_times()[:2]) for process in processes)
+
+
 def main():
     with TemporaryDirectory() as scratch, closing(Cluster(Path(scratch))) as cluster:
         folder, far = Path(scratch), ("--scheduler", cluster.address)
@@ -39,10 +46,13 @@ def main():
         ratios, tables = [], set()
         for repeat in range(REPEATS):
             here, local = sweep(folder / f"local-{repeat}", "--jobs", "2")
+            before = dasks_cpu_time(cluster)
             there, remote = sweep(folder / f"dask-{repeat}", *far)
+            share = (dasks_cpu_time(cluster) - before) / (2 * there)
             ratios.append(there / here)
             tables |= {local, remote}
-            print(f"local {here:.1f} s, Dask {there:.1f} s: {ratios[-1]:.3f}", flush=True)
+            times = f"local {here:.1f} s, Dask {there:.1f} s: {ratios[-1]:.3f}"
+            print(f"{times}; Dask itself took {share:.1%} of the cores", flush=True)
         tables.add(sweep(folder / "killed", *far, halfway=cluster.workers[0].kill)[1])
     ratio = statistics.median(ratios)
     print(f"median {ratio:.3f}; {len(tables)} distinct results.csv, with a worker killed in one")

@@ -108,6 +108,14 @@ def test_a_model_on_the_path_and_one_in_float64(train, tmp_path, monkeypatch):
     assert weights(run["folder"])["1.bias"].dtype == torch.float64
 
 
+def test_a_model_that_works_in_place_leaves_the_data_alone(train, tmp_path):
+    steps = ("x += 1", "x = x + 1")
+    codes = [CLASS.format(f"{step}; return self.layer(x.flatten(1))") for step in steps]
+    write(tmp_path, a=codes[0], b=codes[1])
+    first, second = (train(*QUICK, "--model", f"{name}.py:build") for name in "ab")
+    assert first["history"] == second["history"]
+
+
 def test_an_installed_model_is_not_searched_for_its_imports():
     (file,) = RunConfig(model="torch.nn.modules.linear:Linear").model_files()
     assert file.name == "linear.py"

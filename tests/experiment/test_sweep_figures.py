@@ -218,6 +218,7 @@ def test_a_file_names_an_apps_settings(sweep, app, table):
         ("--grid rate=fast", "rate must be a number; got 'fast'"),
         ("--grid fails=0", "must be true or false"),
         ("--grid rate=1,2 --run-config rate=3", "both as a flag and in --grid"),
+        ("--grid num-server-rounds=1,2", "rounds and run-config.num-server-rounds set the same"),
         ("--grid local-steps=1,2", "this app has no such setting"),
         ("--grid scheme=simplx", "did you mean 'simplex'"),
         ("--seeds 1 --input absent.csv", "there is no file or folder"),

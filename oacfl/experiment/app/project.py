@@ -69,7 +69,7 @@ def configure_app(config: RunConfig) -> App:
     if mistyped := [name for name in own if name not in app.settings]:
         raise ValueError(f"run-config: {unknown('key', mistyped[0], app.settings)}")
     for option in sorted(config.model_fields_set - OUR_OPTIONS):
-        key, value = _setting_for(option, app.settings), getattr(config, option)
+        key, value = setting_for(option, app.settings), getattr(config, option)
         if option in IMPOSABLE and (key is None or key in own or value is None):
             imposed.add(option)
         elif key is not None and value is not None:
@@ -84,6 +84,7 @@ def configure_app(config: RunConfig) -> App:
     return App(app.folder, app.references, settings, frozenset(overrides), frozenset(imposed))
 
 
-def _setting_for(option: str, settings: Settings) -> str | None:
+def setting_for(option: str, settings: Settings) -> str | None:
+    """The one among these settings that an option sets."""
     flag = typed(option)
     return next((key for key in (flag, _FLOWERS_NAMES.get(flag)) if key in settings), None)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from oacfl.core.checks import unknown
-from oacfl.experiment.app.project import IMPOSABLE, OUR_OPTIONS, Settings, read_app
+from oacfl.experiment.app.project import IMPOSABLE, OUR_OPTIONS, Settings, read_app, setting_for
 from oacfl.experiment.config import RunConfig, named_options
 from oacfl.options import typed
 
@@ -57,6 +57,9 @@ def for_a_run(options: Mapping[str, Any]) -> dict[str, Any]:
     """With the settings as the text of run-config."""
     entries = spelt_out(options)
     own = {n.removeprefix(PREFIX): entries.pop(n) for n in sorted(entries) if n.startswith(PREFIX)}
+    for option in sorted(entries.keys() - IMPOSABLE - OUR_OPTIONS):
+        if key := setting_for(option, own):  # one of them would lose, and still label a figure
+            raise ValueError(f"{typed(option)} and {PREFIX}{key} set the same; keep one of them")
     return entries | ({"run_config": as_run_config(own)} if own else {})
 
 
