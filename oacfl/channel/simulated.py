@@ -318,6 +318,10 @@ class SimulatedChannel:
         )
 
 
+def default_channel() -> SimulatedChannel:
+    return SimulatedChannel(snr_db=10, impairment="measured")
+
+
 def _as_impairment(impairment: object) -> ImpairmentModel | None:
     if impairment == "measured":
         return MEASURED

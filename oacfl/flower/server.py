@@ -15,7 +15,7 @@ from flwr.serverapp.strategy import Strategy
 
 from oacfl.channel.baselines import OrthogonalUplink
 from oacfl.channel.ledger import Attendance
-from oacfl.channel.simulated import SimulatedChannel
+from oacfl.channel.simulated import default_channel
 from oacfl.channel.uplink import Uplink
 from oacfl.codec.airtime import Choice, Given, choose
 from oacfl.codec.arrays import Arrays
@@ -55,10 +55,6 @@ _PROTOCOL_TIME = (
 )
 _OWN_SUMS = ". If it keeps a running sum of the aggregates, "
 _MOD_ORDER = "; a clipping mod must come after over_the_air_mod in the ClientApp's mods"
-
-
-def default_channel() -> SimulatedChannel:
-    return SimulatedChannel(snr_db=10, impairment="measured")
 
 
 class AirServer:

@@ -98,18 +98,26 @@ def test_24_runs_give_the_local_results_whoever_is_killed(oacfl_cli, cluster, la
     assert oacfl_cli("run", "--resume", "--out", next(iter(finished)).parent).code == 0
 
 
-def test_an_app_and_its_files_reach_a_worker_that_joins_later(oacfl_cli, cluster, lab, tmp_path):
+def test_an_app_and_its_files_reach_a_worker_that_joins_later(
+    oacfl_cli, cluster, lab, tmp_path, monkeypatch
+):
     code = (EXAMPLES / "legacy" / "legacy_app.py").read_text()
     code = code.replace(
         "    zeros =",
-        "    assert [open(context.run_config[k]).read() for k in ('near', 'far')] == ['12'] * 2\n"
+        "    from pathlib import Path\n"
+        "    for key in ('near', 'far', 'linked', 'home'):\n"
+        "        assert Path(context.run_config[key]).expanduser().read_text() == '12'\n"
         "    open('written.txt', 'w').write('by the app')\n    zeros =",
     )
     shutil.copytree(EXAMPLES / "legacy", app := lab / "app")
     (app / "legacy_app.py").write_text(code)
-    shutil.copy(lab / "width.json", lab / "other.json")
+    for name in ("other.json", "behind.json", "mine.json"):
+        shutil.copy(lab / "width.json", lab / name)
+    (tmp_path / "link").symlink_to(lab)
+    monkeypatch.setenv("HOME", str(lab))
     with (app / "pyproject.toml").open("a") as project:
         project.write(f"near = 'lab/width.json'\nfar = '{lab / 'other.json'}'\n")
+        project.write("linked = 'link/behind.json'\nhome = '~/mine.json'\n")
     options = ("--app", "lab/app", "--grid", "snr=0,10", "--rounds", "2", "--seeds", "2")
     assert oacfl_cli("sweep", *options, "--jobs", 1, "--out", "local").code == 0
     with start_sweep(*options, "--scheduler", cluster.address, "--out", "far") as sweep:

@@ -13,7 +13,7 @@ from typing import Any
 
 from oacfl.channel.baselines import OrthogonalUplink
 from oacfl.channel.models.cell_options import CellOptions
-from oacfl.channel.simulated import SimulatedChannel
+from oacfl.channel.simulated import SimulatedChannel, default_channel
 from oacfl.channel.uplink import Uplink
 from oacfl.codec.compression import as_compression
 from oacfl.codec.options import CodecOptions
@@ -29,7 +29,6 @@ from oacfl.experiment.report.strategy import link_settings
 from oacfl.experiment.unused import unused_options
 from oacfl.flower import observers
 from oacfl.flower.report import RoundReport
-from oacfl.flower.server import default_channel
 from oacfl.flower.strategy import OverTheAir
 from oacfl.link import AirOptions
 from oacfl.options import typed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
@@ -94,9 +95,11 @@ def relocated(config: RunConfig, root: Path, copied: Collection[Path]) -> RunCon
     if not config.app:
         return moved
     settings = {
-        f"run-config.{key}": f"{root}{value}"
+        f"run-config.{key}": f"{root}{_as_typed(value)}" + "/" * value.endswith("/")
         for key, value in configure_app(moved).settings.items()
-        if isinstance(value, str) and value.startswith("/") and Path(value) in copied
+        if path_in_setting(value, Path.cwd())
+        and value.startswith(("/", "~"))
+        and _as_typed(value) in copied
     }
     run_config = for_a_run({"run_config": config.run_config or ""} | settings).get("run_config")
     return moved.model_copy(update={"run_config": run_config}) if settings else moved
@@ -113,9 +116,14 @@ def _read_by_app(config: RunConfig) -> list[Path]:
             if not path or Path.cwd().resolve().is_relative_to(path) or holds_results(path):
                 continue
             if path.exists() and any(members(path)):
-                named.append(Path(value) if value.startswith("/") else path)
+                named.append(_as_typed(value))
     code = [file for file in members(folder) if file.suffix in _CODE]
     return [folder / "pyproject.toml", *code, *named]
+
+
+def _as_typed(setting: str) -> Path:
+    """Links are not followed: a worker's app looks for the file under the name that it is given."""
+    return Path(os.path.normpath(Path(setting).expanduser().absolute()))
 
 
 def _sha256(path: Path) -> str:
