@@ -26,9 +26,25 @@ module oac_peak #(
     output reg  [TAG_WIDTH-1:0] found_tag
 );
 
-  // Each product spans several DSP slices; the later registers are for their cascade.
-  reg [51:0] real_product, real_late, real_squared, imag_product, imag_late, imag_squared;
-  reg [45:0] bound_product, bound_late, bound;
+  wire [51:0] real_squared, imag_squared;
+
+  oac_square real_square (
+      .clk    (clk),
+      .value  (in_real),
+      .squared(real_squared)
+  );
+
+  oac_square imag_square (
+      .clk    (clk),
+      .value  (in_imag),
+      .squared(imag_squared)
+  );
+
+  // The bound is threshold * energy, in two halves that fit one multiplier each.
+  reg [15:0] level;
+  reg [14:0] energy_high, energy_low;
+  reg [30:0] bound_high, bound_low;
+  reg [45:0] bound;
   reg [51:0] power;
   reg passes, loud, higher;
   reg [4:0] valids;
@@ -38,20 +54,17 @@ module oac_peak #(
   reg [5:0] blind;  // samples still to ignore
 
   always @(posedge clk) begin
-    real_product  <= in_real * in_real;
-    imag_product  <= in_imag * in_imag;
-    bound_product <= threshold * in_energy;
-    real_late     <= real_product;
-    imag_late     <= imag_product;
-    bound_late    <= bound_product;
-    real_squared  <= real_late;
-    imag_squared  <= imag_late;
-    bound         <= bound_late;
-    power         <= real_squared + imag_squared;
-    passes        <= power > {1'b0, bound, {`OAC_THRESHOLD_SHIFT{1'b0}}};
-    loud          <= in_energy[29:6] >= squelch;
-    higher        <= power > peak;
-    valids        <= reset ? 5'd0 : {valids[3:0], in_valid};
+    level       <= threshold;
+    energy_high <= in_energy[29:15];
+    energy_low  <= in_energy[14:0];
+    bound_high  <= level * energy_high;
+    bound_low   <= level * energy_low;
+    bound       <= {bound_high, 15'd0} + {15'd0, bound_low};
+    power       <= real_squared + imag_squared;
+    passes      <= power > {1'b0, bound, {`OAC_THRESHOLD_SHIFT{1'b0}}};
+    loud        <= in_energy[29:6] >= squelch;
+    higher      <= power > peak;
+    valids      <= reset ? 5'd0 : {valids[3:0], in_valid};
   end
 
   assign best = valids[4] && in_listening && blind == 6'd0 && passes && loud && higher;

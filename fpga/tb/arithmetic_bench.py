@@ -1,4 +1,4 @@
-"""The correlator, the CORDIC and the rotator on their own, over their whole input ranges."""
+"""The modules that do arithmetic, each on its own, over their whole input ranges."""
 
 import itertools
 
@@ -7,6 +7,7 @@ import numpy as np
 from cocotb.clock import Clock
 from cocotb.triggers import ClockCycles, FallingEdge, RisingEdge
 from oacfl_radio.fpga import Rotate, kernel
+from oacfl_radio.fpga import registers as reg
 from oacfl_radio.fpga.triggers import to_complex
 
 from fpga.tb.stimulus import generator, noise
@@ -69,6 +70,46 @@ async def correlator(dut):
     for _ in range(2):
         await send(0, 0, 0, 16)
     assert overruns[-2:] == [0, 1]
+
+
+@cocotb.test()
+async def square(dut):
+    """A new value on every cycle, with the corners of both halves."""
+    rng, limit = generator(), 1 << 26
+    await start(dut, value=0)
+    corners = [
+        sign * ((1 << bit) - less) for sign in (1, -1) for bit in range(26) for less in (0, 1)
+    ]
+    values = [*corners, limit - 1, 1 - limit, *rng.integers(1 - limit, limit, 300).tolist()]
+    found = []
+    for value in [*values, 0, 0]:
+        await hold(dut, 1, value=value)
+        found.append(int(dut.squared.value))
+    assert found[2:] == [value**2 for value in values]
+
+
+@cocotb.test()
+async def peak(dut):
+    """The threshold is exact to one count of energy, with inputs that hold for only six cycles."""
+    rng, limit = generator(), 1 << 25
+    await start(dut, reset=1, in_valid=0, in_listening=1, in_tag=0, squelch=0)
+    await hold(dut, 1, reset=0, in_real=0, in_imag=0, in_energy=0, threshold=0)
+    await hold(dut, 64, in_valid=1)  # the samples that it ignores after a reset
+    await hold(dut, 6, in_valid=0)
+
+    inputs = (rng.integers(-limit, limit, (150, 2)) >> rng.integers(14, size=(150, 1))).tolist()
+    # In rising order, so that each is higher than the peak so far.
+    by_power = {real**2 + imag**2: (real, imag) for real, imag in [*inputs, (limit, 0)]}
+    for power, (real, imag) in sorted(by_power.items()):
+        lowest = (power >> (reg.THRESHOLD_SHIFT + 30)) + 1
+        threshold = max(lowest, int(rng.integers(1 << 16) >> rng.integers(16)))
+        most = (power - 1) // (threshold << reg.THRESHOLD_SHIFT)
+        for energy in (most + 1, most):
+            sample = {"in_real": real, "in_imag": imag, "in_energy": energy}
+            await hold(dut, 1, in_valid=1, threshold=threshold, **sample)
+            await hold(dut, 4, in_valid=0)
+            assert int(dut.best.value) == (energy == most)
+            await hold(dut, 1)
 
 
 @cocotb.test()

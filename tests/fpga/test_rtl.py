@@ -35,7 +35,7 @@ def test_unrelated_clocks(module, tmp_path):
     simulate(f"oac_{module}", "clocks_bench", tmp_path, case=module)
 
 
-@pytest.mark.parametrize("module", ["correlator", "cordic", "rotator"])
+@pytest.mark.parametrize("module", ["correlator", "square", "peak", "cordic", "rotator"])
 def test_arithmetic(module, tmp_path):
     simulate(f"oac_{module}", "arithmetic_bench", tmp_path, case=module)
 
