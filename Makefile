@@ -47,6 +47,7 @@ tutorial: setup
 synthesis: setup
 	$(MAKE) --no-print-directory -C fpga resources
 	$(MAKE) --no-print-directory -C fpga crossings
+	$(MAKE) --no-print-directory -C fpga timing
 
 bench: setup
 	$(BIN)/python tests/benchmarks/speed.py $(ARGS)

@@ -4,7 +4,7 @@ PYTHON ?= $(VENV_PYTHON)
 SETUP := $(if $(filter $(VENV_PYTHON),$(PYTHON)),setup)
 RUN := PYTHONPATH=..:../radio $(PYTHON)
 
-.PHONY: test lint resources crossings benchmark generate setup clean
+.PHONY: test lint resources crossings timing benchmark generate setup clean
 
 test: $(SETUP)
 	$(RUN) -m pytest ../tests/fpga $(ARGS)
@@ -17,6 +17,9 @@ resources: $(SETUP)
 
 crossings: $(SETUP)
 	$(RUN) tools/crossings.py
+
+timing: $(SETUP)
+	$(RUN) tools/timing.py $(ARGS)
 
 benchmark: $(SETUP)
 	$(RUN) ../tests/benchmarks/fpga_core.py
