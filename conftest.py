@@ -16,6 +16,7 @@ os.environ.update(
     FLWR_DISABLE_UPDATE_CHECK="1",
     FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION="1",
     FLWR_HOME=_flower_home,
+    XDG_STATE_HOME=_flower_home,
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

@@ -9,9 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oacfl.channel.ledger import Ledger
-from oacfl.channel.packing import pack
 from oacfl.channel.simulated import SimulatedChannel
-from oacfl.channel.uplink import Block, Transmission, Uplink, scheduled
+from oacfl.channel.uplink import (
+    PACKED,
+    Block,
+    Transmission,
+    Uplink,
+    default_scheme,
+    load_sender,
+    scheduled,
+)
 from oacfl.core.alphabet import as_alphabet, places
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function, Values, as_functions
@@ -21,16 +28,21 @@ from oacfl.receiver.receiver import Receiver
 from oacfl.schemes import Detected, Scheme, as_scheme
 from oacfl.schemes.registry import sends_constellation
 
+_INEXACT = (
+    "some counts do not add up to the nodes, so some results are wrong: energy detection gives "
+    "counts that are right on average, but not exact"
+)
+
 
 @with_keywords(Receiver)
 def compute(
     values: ArrayLike,
     alphabet: Iterable[float],
     functions: str | Function | Iterable[str | Function] = "sum",
-    channel: SimulatedChannel | None = None,
+    channel: Uplink | None = None,
     *,
     constellation: Constellation | None = None,
-    scheme: str | Scheme | type[Scheme] = "generic",
+    scheme: str | Scheme | type[Scheme] | None = None,
     **receiver: Any,
 ) -> dict[str, Values]:
     """Send every node's values at once, and evaluate several functions on that one transmission.
@@ -41,9 +53,11 @@ def compute(
             send, and the reading takes its airtime even if none does.
         alphabet: The Q values that a reading can take.
         functions: Names or `Function` objects.
-        channel: By default, noise alone at 10 dB. A node's index there is its row in `values`.
+        channel: By default, noise alone at 10 dB. A node's index there, or its partition-id on a
+            `RadioChannel`, is its row in `values`.
         constellation: By default, Q levels with one digit.
-        scheme: A scheme's name, or a `Scheme` of your own.
+        scheme: A scheme's name, or a `Scheme` of your own. By default generic, unless the
+            channel has its own.
         receiver: The further keywords say how the server listens; see `ReceiverOptions`.
 
     Returns:
@@ -65,6 +79,7 @@ def compute(
     if not wanted:
         raise ValueError("functions must name at least one function")
     members = as_alphabet(alphabet)
+    scheme = scheme or default_scheme(channel) or "generic"
     built = as_scheme(scheme, constellation or Constellation(levels=len(members)))
     if built.levels != len(members) and not built.crest:
         owner = "the constellation" if sends_constellation(built) else f"the scheme {built.name}"
@@ -89,18 +104,29 @@ def compute(
         listener.check(built.constellation, count, built)
         built.constellation.check_serves(wanted, count, members)
     uplink, ledger = channel or SimulatedChannel(), Ledger()
+    send, is_simulated = load_sender(uplink.sender), uplink.sender == PACKED
+    node_config, doubts = getattr(uplink, "node_config", {}), dict[str, None]()
     results = {function.name: np.empty(readings.shape[1]) for function in wanted}
 
-    def evaluate(slots: NDArray[np.intp], block: Block, detected: Detected) -> None:
+    def evaluate(
+        slots: NDArray[np.intp], sending_nodes: tuple[int, ...], block: Block, detected: Detected
+    ) -> None:
         rows, senders = slots[block.start :][: len(detected)], block.per_symbol(block.senders)
         for function in wanted:
             results[function.name][rows] = built.evaluate(function, detected, members, senders)
+        for position, cause in block.dropped.items():
+            if not is_simulated:  # a simulator keeps the ledger
+                doubts[f"node {sending_nodes[position]} is left out of some results: {cause}"] = (
+                    None
+                )
+        if block.counts is not None and (block.counts.sum(axis=1) != senders).any():
+            doubts[_INEXACT] = None
         if block.audit:
             block.audit(0, detected, wanted, members)
 
     def evaluate_nobody(slots: NDArray[np.intp], block: Block) -> None:
         shape = (block.length, built.levels) if built.yields == "histogram" else (block.length,)
-        evaluate(slots, block, np.zeros(shape, np.int32))
+        evaluate(slots, (), block, np.zeros(shape, np.int32))
 
     is_uniform = getattr(uplink, "is_uniform", False)
     for slots in _together(silent, is_uniform):
@@ -111,14 +137,20 @@ def compute(
             built.constellation, len(slots), scheme=built, nodes=nodes, ledger=ledger
         )
         chosen = scheduled(uplink, asked, len(nodes))
-        payloads = [pack(np.ascontiguousarray(sent[at]), built.levels) for at in chosen]
+        payloads = [
+            send(asked, np.ascontiguousarray(sent[at]), {**node_config, "partition-id": nodes[at]})
+            for at in chosen
+        ]
         if chosen:
-            listener.listen(uplink, asked.among(chosen), payloads, partial(evaluate, slots))
-        else:  # a slot in which nobody sends takes its airtime all the same
-            uplink.receive(asked.among([]), [], partial(evaluate_nobody, slots))
-    for text in ledger.unequal_warning(wanted[0].name) + ledger.unheard_warning(
-        ledger.participation
-    ):
+            senders = tuple(nodes[at] for at in chosen)
+            listener.listen(
+                uplink, asked.among(chosen), payloads, partial(evaluate, slots, senders)
+            )
+        else:  # a slot in which nobody sends takes its airtime all the same, unless on radios
+            silence = uplink if is_simulated else SimulatedChannel()
+            silence.receive(asked.among([]), [], partial(evaluate_nobody, slots))
+    unheard = ledger.unheard_warning(ledger.participation)
+    for text in (*ledger.unequal_warning(wanted[0].name), *unheard, *doubts):
         warnings.warn(text, RuntimeWarning, stacklevel=2)
     return results
 

@@ -129,6 +129,8 @@ class Block:
         repeat: Has the same nodes send some of the bursts again, given by ascending index, and
             returns a block of just those. None if the uplink decides about repeats by itself.
         doubted: The guard found too much signal in the transmission, but no node that was loud.
+        counts: Shape (M, Q): the histograms, from an uplink that detects for itself because it
+            knows more than the scheme does. The receiver takes them as they are.
     """
 
     start: int
@@ -141,6 +143,7 @@ class Block:
     dropped: Mapping[int, str] = field(default_factory=dict)
     repeat: Callable[[NDArray[np.intp]], Block] | None = None
     doubted: bool = False
+    counts: NDArray[np.int32] | None = None
 
     @property
     def length(self) -> int:
@@ -204,6 +207,11 @@ def scheduled(uplink: object, transmission: Transmission, nodes: int) -> list[in
     """
     schedule = getattr(uplink, "schedule", None)
     return list(schedule(transmission, nodes) if schedule else range(nodes))
+
+
+def default_scheme(uplink: object) -> str | None:
+    """The scheme of an uplink that cannot send the generic one, from its `default_scheme`."""
+    return getattr(uplink, "default_scheme", None)
 
 
 def _send_packed(

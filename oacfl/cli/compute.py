@@ -1,7 +1,8 @@
 """`oacfl compute`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,11 +11,12 @@ import typer
 from oacfl.cli import link as links
 from oacfl.cli import shared
 from oacfl.cli.flags import with_run_options
+from oacfl.experiment.config import RunConfig
 from oacfl.receiver.options import ReceiverOptions
 from oacfl.tables.options import TableOptions
 
 
-@with_run_options(only=links.FLAGS | TableOptions.model_fields.keys())
+@with_run_options(only=links.FLAGS | TableOptions.model_fields.keys() | {"testbed", "firmware"})
 def command(
     file: Annotated[
         Path,
@@ -28,7 +30,13 @@ def command(
         bool, typer.Option("--clip", help="Clip readings to --alphabet, instead of refusing them.")
     ] = False,
     levels: Annotated[int | None, typer.Option(help="Round to this many levels.")] = None,
-    channel: links.Channel = None,
+    channel: Annotated[
+        str | None,
+        typer.Option(
+            help="awgn, measured, rayleigh, rician:6, cell, sionna, or your file.py:Model; with "
+            "the radio extra, virtual and radio.  [default: awgn; measured with --impairment]"
+        ),
+    ] = None,
     seed: shared.Seed = 0,
     rows: Annotated[int, typer.Option(min=0, help="The rows to print.")] = 20,
     csv: shared.Csv = None,
@@ -60,7 +68,7 @@ def command(
     from oacfl.core.functions import as_functions
     from oacfl.tables import write_csv
 
-    link = links.read_link(channel, flags)
+    link = links.read_link(channel, flags, radios=True)
     shared.check_outputs(csv, read=(file, *link.files().values()))
     constellation, digits = None, link.digits
     if link.constellation:
@@ -78,24 +86,24 @@ def command(
     )
     shared.print_notes(readings.notes)
     (nodes, count), members = readings.values.shape, readings.alphabet
-    air = link.build_channel(seed, nodes, burst_length=1)  # readings come one by one
     constellation = constellation or Constellation(len(members), digits, nodes=link.at_once(nodes))
+    send = partial(compute, readings.sent, members, wanted, constellation=constellation)
+    options = link.values_of(ReceiverOptions)
+    if "scheme" in link.model_fields_set:
+        options["scheme"] = link.scheme
+    air = None
+    counted: Mapping[str, int] | None
     with links.warnings_as_notes() as warned:
-        results = compute(
-            readings.sent,
-            members,
-            wanted,
-            air,
-            constellation=constellation,
-            scheme=link.scheme,
-            **link.values_of(ReceiverOptions),
-        )
+        if link.is_simulated:
+            air = link.build_channel(seed, nodes, burst_length=1)  # readings come one by one
+            results, uses = send(air, **options), air.channel_uses
+            # A scheme that does not round has no errors to count.
+            counted = air.diagnostics.errors if air.diagnostics.trials else None
+        else:
+            results, uses, counted = _on_radios(send, options, link, seed, nodes)
 
     pairs = {f.name: (results[f.name].tolist(), readings.exact(f).tolist()) for f in wanted}
-    # A scheme that does not round has no errors to count.
-    errors = {
-        name: air.diagnostics.errors[name] if air.diagnostics.trials else None for name in pairs
-    }
+    errors = {name: None if counted is None else counted[name] for name in pairs}
     header = ["row", *(title for name in pairs for title in (name, f"exact {name}"))]
     table: list[Sequence[Any]] = [
         range(1, count + 1),
@@ -109,7 +117,7 @@ def command(
             name: {"over_the_air": _finite(got), "exact": _finite(exact), "errors": errors[name]}
             for name, (got, exact) in pairs.items()
         }
-        sizes = {"nodes": nodes, "readings": count, "channel_uses": air.channel_uses}
+        sizes = {"nodes": nodes, "readings": count, "channel_uses": uses}
         about: dict[str, Any] = {
             "columns": readings.names,
             "senders": readings.senders.tolist(),
@@ -118,7 +126,7 @@ def command(
         }
         if readings.times:
             about["times"] = readings.times
-        if not air.is_uniform:
+        if air and not air.is_uniform:
             about |= {
                 "receive_snr_db": air.ledger.receive_snr_db,
                 "seconds_on_air": air.ledger.seconds,
@@ -133,17 +141,42 @@ def command(
             print(f"... and {count - rows:,} more rows; see --rows, --csv and --json")
         print(
             f"\n{nodes} node{'s' * (nodes != 1)}, {len(members)} levels from {members[0]:g} to "
-            f"{members[-1]:g}, {air.channel_uses:,} channel uses"
+            f"{members[-1]:g}, {uses:,} channel uses"
         )
-        if not air.is_uniform and (shares := air.ledger.participation.values()):
+        if air and not air.is_uniform and (shares := air.ledger.participation.values()):
             print(
                 f"heard: {sum(shares) / len(shares):.0%} of the readings, which the results cover"
             )
-        if air.diagnostics.trials:
+        if counted is not None:
             wrong = ", ".join(f"{name} {errors[name]:,}" for name in pairs)
             print(f"errors in the air, of {count:,} rows: {wrong}")
     if csv:
         write_csv(csv, header, zip(*table, strict=True))
+
+
+def _on_radios(
+    send: Callable[..., dict[str, Any]],
+    options: dict[str, Any],
+    link: RunConfig,
+    seed: int,
+    nodes: int,
+) -> tuple[dict[str, Any], int, Mapping[str, int]]:
+    """The results, their airtime, and how many differ from those of a perfect channel."""
+    import numpy as np
+
+    from oacfl.channel.simulated import SimulatedChannel
+    from oacfl.channel.uplink import UplinkError
+    from oacfl.experiment.plugins import open_plugin
+
+    due = send(SimulatedChannel(math.inf))
+    with open_plugin(link.model_copy(update={"seed": seed}), nodes) as (uplink, _):
+        try:
+            results = send(uplink, **options)
+        except UplinkError as cause:
+            raise OSError(str(cause)) from None
+    same = {name: np.isclose(results[name], due[name], equal_nan=True) for name in due}
+    errors = {name: int((~rows).sum()) for name, rows in same.items()}
+    return results, getattr(uplink, "channel_uses", 0), errors
 
 
 def _cell(value: float | str) -> str:

@@ -36,7 +36,7 @@ _SECTIONS: dict[str, Collection[str]] = {
     ),
     "Attack": ATTACK_OPTIONS,
     "Encoding": (*SignalOptions.model_fields, *CodecOptions.model_fields),
-    "Channel": (*AirOptions.model_fields, "testbed"),
+    "Channel": (*AirOptions.model_fields, "testbed", "firmware"),
     "Cell (--channel cell or sionna)": CellOptions.model_fields,
     "Receiver": ReceiverOptions.model_fields,
     "Reading a table": (*_COLUMNS, *TableOptions.model_fields, *_OLD_TABLES),

@@ -12,7 +12,7 @@ from oacfl.cli import shared
 from oacfl.cli.flags import given
 from oacfl.experiment.config import RunConfig
 from oacfl.experiment.unused import unused_notes
-from oacfl.link import UNFADED, LinkOptions
+from oacfl.link import UNFADED, LinkOptions, uplink_names
 from oacfl.options import describe_errors, typed
 
 FLAGS = LinkOptions.model_fields.keys() - {"uploads"}
@@ -25,8 +25,10 @@ Channel = Annotated[
 ]
 
 
-def read_link(channel: str | None, flags: dict[str, Any], spell: Any = typed) -> RunConfig:
-    """Check the flags, and name those that the channel ignores."""
+def read_link(
+    channel: str | None, flags: dict[str, Any], spell: Any = typed, *, radios: bool = False
+) -> RunConfig:
+    """Check the flags, and name those that the channel ignores. `radios` admits plug-ins."""
     if flags.get("impairment") and channel == "awgn":
         raise ValueError("the channel awgn has no impairments; leave out --channel or --impairment")
     channel = channel or ("measured" if flags.get("impairment") else "awgn")
@@ -34,7 +36,8 @@ def read_link(channel: str | None, flags: dict[str, Any], spell: Any = typed) ->
         link = RunConfig(**given(flags), channel=channel)
     except ValidationError as failure:
         raise ValueError(describe_errors(failure, spell)) from None
-    if not link.has_model and (channel not in UNFADED or channel == "analog"):
+    is_known = link.has_model or channel in UNFADED or (radios and channel in uplink_names())
+    if not is_known or channel == "analog":
         raise ValueError(
             f"unknown channel {channel!r}: it is for oacfl run. Choose awgn, measured, rayleigh, "
             "cell or another channel model"

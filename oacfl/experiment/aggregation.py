@@ -6,8 +6,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from importlib.metadata import entry_points
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,16 +15,16 @@ from flwr.serverapp.strategy import FedAvg, Strategy
 
 from oacfl.channel.baselines import OrthogonalUplink
 from oacfl.channel.ledger import Attendance
-from oacfl.channel.uplink import Transmission, Uplink
+from oacfl.channel.uplink import Transmission, Uplink, default_scheme
 from oacfl.core.constellation import Constellation
 from oacfl.core.functions import Function
 from oacfl.experiment.config import RunConfig
+from oacfl.experiment.plugins import Opened, open_plugin
 from oacfl.experiment.unused import unused_options
 from oacfl.flower.local import FIRST_NODE_ID
 from oacfl.flower.report import RoundReport
 from oacfl.flower.strategy import OverTheAir
 from oacfl.flower.wire import read_arrays
-from oacfl.link import UPLINK_GROUP
 from oacfl.receiver.options import ReceiverOptions
 from oacfl.schemes import Scheme
 from oacfl.schemes.base import LINEAR
@@ -101,17 +99,13 @@ def open_aggregation(
         strategy = _float_strategy(config, aggregator)
         yield Aggregation(config, strategy, strategy, uplink=_uploads(config, clients))
         return
-    scheme, receiver = config.build_scheme(constellation), config.build_receiver()
-    signal: dict[str, Any] = {"scheme": scheme}
-    if not config.has_budget:
-        receiver.check(scheme.constellation, senders, scheme)
-    elif config.channel != "analog":
-        signal = {"scheme": config.scheme} if "scheme" in stated else {}
-        if "levels" in stated or config.constellation:
-            signal["constellation"] = constellation
+    signal = _signal(config, constellation, senders)
     if config.channel == "analog" and aggregator.kind not in LINEAR:
         raise ValueError(f"analog OAC can compute only the mean; got aggregator {aggregator.name}")
     with open_uplink(config, clients) as (uplink, node_configs):
+        if "scheme" not in stated and (own := default_scheme(uplink)):
+            config = config.model_copy(update={"scheme": own})
+            signal = _signal(config, constellation, senders)
         optimiser = _optimiser(config)
         wrapper = OverTheAir(
             optimiser,
@@ -135,6 +129,20 @@ def open_aggregation(
         )
 
 
+def _signal(config: RunConfig, constellation: Constellation, senders: int) -> dict[str, Any]:
+    """The arguments of `OverTheAir` for the scheme, without what a budget is to choose."""
+    stated = config.model_fields_set
+    scheme, receiver = config.build_scheme(constellation), config.build_receiver()
+    signal: dict[str, Any] = {"scheme": scheme}
+    if not config.has_budget:
+        receiver.check(scheme.constellation, senders, scheme)
+    elif config.channel != "analog":
+        signal = {"scheme": config.scheme} if "scheme" in stated else {}
+        if "levels" in stated or config.constellation:
+            signal["constellation"] = constellation
+    return signal
+
+
 def _with_choice(config: RunConfig, scheme: Scheme) -> RunConfig:
     """The ranks change from round to round, so the compression stays open."""
     if "levels" in unused_options(config):  # the scheme was given, and fixes them
@@ -152,15 +160,11 @@ def load_kernels(config: RunConfig) -> None:
 
 
 @contextmanager
-def open_uplink(
-    config: RunConfig, clients: int
-) -> Iterator[tuple[Uplink, Sequence[Mapping[str, Any]] | None]]:
+def open_uplink(config: RunConfig, clients: int) -> Iterator[Opened]:
     if config.is_simulated:
         yield _uploads(config, clients) or config.build_channel(config.seed, clients), None
     else:
-        plugins = entry_points(group=UPLINK_GROUP)
-        testbed = Path(config.testbed) if config.testbed else None
-        with plugins[config.channel].load()(clients, config.seed, testbed) as opened:
+        with open_plugin(config, clients) as opened:
             yield opened
 
 

@@ -86,6 +86,11 @@ class RunConfig(LinkOptions, CodecOptions, DataOptions):
         "all", description="What they send at that power, everything or the range votes alone."
     )
     testbed: str | None = Field(None, description="The testbed file, for the channel radio.")
+    firmware: Literal["oacfl", "stock"] | None = Field(
+        None,
+        description="What the radios run: oacfl, with our FPGA core, or stock, which sends the "
+        "scheme non-coherent. By default the testbed file's, or else oacfl.",
+    )
     with_wired: bool = Field(
         False, description="Also train over a wired network, and compare the two in the report."
     )

@@ -171,7 +171,13 @@ def _test(
 
 def _wired(config: RunConfig, folder: Path) -> RunConfig:
     """The same job on Flower's own strategy, or with the mean where Flower lacks the aggregator."""
-    air = {*LinkOptions.model_fields, *CodecOptions.model_fields, "testbed", "with_wired"}
+    air = {
+        *LinkOptions.model_fields,
+        *CodecOptions.model_fields,
+        "testbed",
+        "firmware",
+        "with_wired",
+    }
     place = {"out": str(folder / files.WIRED), "resume": True}
     mean = RunConfig(**config.model_dump(exclude=air) | place, channel="wired")
     same = mean.model_copy(update={"aggregator": config.aggregator})

@@ -61,6 +61,7 @@ def _air(config: RunConfig) -> Rules:
             f"no radio takes part, since the channel {channel} {air}. To use the testbed, add "
             "--channel radio",
         )
+        yield ["firmware"], "no radio takes part; add --channel virtual, or --channel radio"
     if channel == "wired":
         yield [*link, *codec, *_POWER], "the channel wired sends floats over the network"
         yield ["with_wired"], "this run is wired already"

@@ -16,7 +16,7 @@ from flwr.serverapp.strategy import Strategy
 from oacfl.channel.baselines import OrthogonalUplink
 from oacfl.channel.ledger import Attendance
 from oacfl.channel.simulated import default_channel
-from oacfl.channel.uplink import Uplink
+from oacfl.channel.uplink import Uplink, default_scheme
 from oacfl.codec.airtime import Choice, Given, choose
 from oacfl.codec.arrays import Arrays
 from oacfl.codec.base_round import BaseRound
@@ -103,6 +103,7 @@ class AirServer:
             )
         members = None if alphabet is None else tuple(as_alphabet(alphabet).tolist())
         constellation = constellation or (Constellation(len(members)) if members else None)
+        scheme = scheme or default_scheme(channel)
         built, method = as_scheme(scheme, constellation), as_compression(compression)
         vars(self).update(
             strategy=strategy,

@@ -156,6 +156,8 @@ class Receiver(ReceiverOptions, Arguments):
         return can_judge(scheme)
 
     def _detect(self, block: Block, scheme: Scheme, votes: int) -> Detected:
+        if block.counts is not None:
+            return block.counts
         if self._outliers:
             if block.gains is None:
                 raise ValueError(

@@ -31,21 +31,25 @@ def send(transmission: Transmission, symbols: Symbols, node_config: Mapping[str,
 
 
 @contextmanager
-def virtual(nodes: int, seed: int, testbed: Path | None) -> Iterator[Opened]:
+def virtual(
+    nodes: int, seed: int, testbed: Path | None, firmware: str | None = None
+) -> Iterator[Opened]:
     """Start emulated radios and their services, and stop them at the end."""
     if testbed is not None:
         raise ValueError("the channel virtual makes its own testbed; testbed goes with radio")
     with (
-        service.VirtualServices(nodes, seed=seed) as running,
+        service.VirtualServices(nodes, seed=seed, firmware=firmware) as running,
         _open(running.testbed, nodes) as opened,
     ):
         yield opened
 
 
 @contextmanager
-def radio(nodes: int, seed: int, testbed: Path | None) -> Iterator[Opened]:
+def radio(
+    nodes: int, seed: int, testbed: Path | None, firmware: str | None = None
+) -> Iterator[Opened]:
     """Use running services. Client p sends through the node whose partition-id is p."""
-    described = read_testbed(testbed)
+    described = read_testbed(testbed, firmware=firmware)
     if nodes > len(described.nodes):
         raise ValueError(
             f"{described.path} has {len(described.nodes)} nodes, and each of the {nodes} clients "
@@ -55,6 +59,11 @@ def radio(nodes: int, seed: int, testbed: Path | None) -> Iterator[Opened]:
     fusion = service.FusionClient(described.fusion).status()
     if not fusion.connected:
         raise ServiceError(f"{described.fusion.label}: {fusion.error}")
+    if fusion.firmware != described.firmware:
+        raise ValueError(
+            f"{described.fusion.label} runs the firmware {fusion.firmware}; put firmware = "
+            f"{fusion.firmware!r} in {described.path}"
+        )
     with ThreadPoolExecutor(nodes) as pool:
         faults = [fault for fault in pool.map(partial(_fault, fusion.frequency_hz), hosts) if fault]
     if len(faults) == nodes:
@@ -83,11 +92,8 @@ def _fault(frequency_hz: float, host: Host) -> str:
 @contextmanager
 def _open(testbed: Testbed, nodes: int) -> Iterator[Opened]:
     from oacfl_radio.service.progress import ProgressLines
-    from oacfl_radio.service.sender import TESTBED_KEY
 
     lines = ProgressLines(lambda line: print(line, file=sys.stderr, flush=True))
-    yield (
-        service.RadioChannel(testbed, on_progress=lines),
-        [{TESTBED_KEY: str(testbed.path)}] * nodes,
-    )
+    channel = service.RadioChannel(testbed, on_progress=lines)
+    yield channel, [dict(channel.node_config)] * nodes
     lines.summarise()

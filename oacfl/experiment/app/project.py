@@ -17,7 +17,14 @@ Settings = dict[str, Any]
 ATTACK_OPTIONS = ("attackers", "attack", "attack_strength", "attack_power_db", "attack_power_on")
 #: The options that oacfl can apply to any app.
 IMPOSABLE = frozenset(
-    {*LinkOptions.model_fields, *CodecOptions.model_fields, *ATTACK_OPTIONS, "testbed", "seed"}
+    {
+        *LinkOptions.model_fields,
+        *CodecOptions.model_fields,
+        *ATTACK_OPTIONS,
+        "testbed",
+        "firmware",
+        "seed",
+    }
 )
 #: The options that say how an app is run, and never reach its settings.
 OUR_OPTIONS = frozenset({"app", "run_config", "clients", "out", "resume", "with_wired"})

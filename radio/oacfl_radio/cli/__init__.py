@@ -8,7 +8,16 @@ from importlib import import_module
 
 import typer
 
-_COMMANDS: tuple[str, ...] = ("node", "fusion", "emulate", "measure", "speed", "console", "deploy")
+_COMMANDS: tuple[str, ...] = (
+    "selftest",
+    "node",
+    "fusion",
+    "emulate",
+    "measure",
+    "speed",
+    "console",
+    "deploy",
+)
 
 app = typer.Typer(
     help="Run and measure a testbed of Pluto radios, real or emulated.",

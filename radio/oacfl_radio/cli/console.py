@@ -7,7 +7,14 @@ from typing import Annotated
 
 import typer
 
-from oacfl_radio.cli.serving import VIRTUAL_NODES, RoomOption, require_testbed, room_named, serve
+from oacfl_radio.cli.serving import (
+    VIRTUAL_NODES,
+    FirmwareOption,
+    RoomOption,
+    require_testbed,
+    room_named,
+    serve,
+)
 
 
 def command(
@@ -36,6 +43,7 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="That certificate's private key.")
     ] = None,
     room: RoomOption = None,
+    firmware: FirmwareOption = None,
 ) -> None:
     """Watch and operate a testbed in a web page, until it is stopped."""
     from oacfl.core.checks import whole_number
@@ -48,7 +56,7 @@ def command(
         raise ValueError("--nodes goes with --virtual alone; a testbed file lists its own nodes")
     count = VIRTUAL_NODES if nodes is None else nodes
     check_node_count(count)
-    described = require_testbed(testbed) if testbed or not virtual else None
+    described = require_testbed(testbed, firmware) if testbed or not virtual else None
     environment = room_named(room, virtual=virtual)
     access = Access.of(host, port, token_file, certificate, key)
 
@@ -59,7 +67,12 @@ def command(
     def running() -> Iterator[None]:
         with ExitStack() as stack:
             if virtual or described is None:
-                emulated = VirtualServices(described or count, seed=seed, environment=environment)
+                emulated = VirtualServices(
+                    described or count,
+                    seed=seed,
+                    environment=environment,
+                    firmware=None if described else firmware,
+                )
                 stack.enter_context(emulated)
                 print(f"The virtual testbed's file is {emulated.testbed.path}")
                 stack.enter_context(server.console(emulated, access, listener, seed))

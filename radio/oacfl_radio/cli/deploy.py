@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from oacfl_radio.cli.serving import TestbedOption
+from oacfl_radio.cli.serving import FirmwareOption, TestbedOption
 
 
 def command(
@@ -41,6 +41,7 @@ def command(
             metavar="HOST", help="Let this host or network, too, run code through the SuperLink."
         ),
     ] = None,
+    firmware: FirmwareOption = None,
 ) -> None:
     """Write each machine's settings, credentials and systemd units.
 
@@ -49,7 +50,7 @@ def command(
     from oacfl_radio.deploy.folder import write_deployment
     from oacfl_radio.deploy.plan import make_plan
 
-    plan = make_plan(testbed, superlink, in_place, admit or ())
+    plan = make_plan(testbed, superlink, in_place, admit or (), firmware)
     outcome = write_deployment(
         plan, out, venv=venv, in_place=in_place, renew=renew or (), renew_all=renew_all
     )

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from oacfl_radio.cli.serving import FirmwareOption
+
 
 def command(
     testbed: Annotated[
@@ -25,6 +27,7 @@ def command(
         str | None,
         typer.Option(metavar="NAME", help="This computer's name in the file, if not its own."),
     ] = None,
+    firmware: FirmwareOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
 ) -> None:
     """Check this computer and a testbed, and give remedies.
@@ -36,13 +39,14 @@ def command(
 
     if testbed is None and (air or machine):
         raise ValueError(f"{'--air' if air else '--machine'} needs --testbed FILE")
-    if radio:
-        from oacfl_radio.device.settings import check_uri
+    if radio or firmware:
+        from oacfl_radio.device.settings import as_firmware, check_uri
 
-        for uri in radio:
+        as_firmware(firmware or "oacfl")
+        for uri in radio or ():
             check_uri("--radio", uri)
     found = []
-    for finding in examine(testbed, radio or (), machine, air):
+    for finding in examine(testbed, radio or (), machine, air, firmware):
         found.append(finding)
         if not as_json:
             print(finding.line(), flush=True)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from oacfl_radio.cli.serving import RoomOption, TestbedOption, room_named, serve
+from oacfl_radio.cli.serving import FirmwareOption, RoomOption, TestbedOption, room_named, serve
 
 
 def command(
@@ -17,6 +17,7 @@ def command(
     ] = False,
     seed: Annotated[int, typer.Option(help="Fixes the room and the radios' flaws.")] = 0,
     room: RoomOption = None,
+    firmware: FirmwareOption = None,
 ) -> None:
     """Run emulated Plutos at a testbed file's URIs, until stopped."""
     from oacfl.files import write_atomically
@@ -27,8 +28,8 @@ def command(
     if not testbed.exists():
         if nodes is None:
             raise ValueError(f"{testbed} does not exist; add --nodes N to have it written")
-        write_atomically(testbed, virtual_file(nodes))
-    described = read_testbed(testbed)
+        write_atomically(testbed, virtual_file(nodes, firmware=firmware))
+    described = read_testbed(testbed, firmware=firmware)
     if nodes not in (None, len(described.nodes)):
         raise ValueError(f"{testbed} exists and has {len(described.nodes)} nodes, not {nodes}")
     running = (

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from oacfl_radio.cli.serving import RoomOption, choose_nodes, room_named
+from oacfl_radio.cli.serving import FirmwareOption, RoomOption, choose_nodes, room_named
 
 
 def command(
@@ -37,6 +37,7 @@ def command(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
     room: RoomOption = None,
+    firmware: FirmwareOption = None,
 ) -> None:
     """Measure the nodes' gains, and save them for `oacfl fit`."""
     from rich.console import Console
@@ -49,12 +50,14 @@ def command(
     from oacfl_radio.service.survey import Survey
 
     environment = room_named(room, virtual=virtual)
-    described, asked = choose_nodes(testbed, virtual, nodes)
+    described, asked = choose_nodes(testbed, virtual, nodes, firmware)
     Pattern(None, seed, levels, digits, precoders, trials).check(asked)
     survey, ending = Survey.prepare(out, captures), None
     with ExitStack() as stack:
         if described is None:
-            emulated = service.VirtualServices(asked, seed=seed, environment=environment)
+            emulated = service.VirtualServices(
+                asked, seed=seed, environment=environment, firmware=firmware
+            )
             described = stack.enter_context(emulated).testbed
         campaign = service.FusionClient(described.fusion).campaign(
             trials,
@@ -85,19 +88,25 @@ def command(
     silent = [node.name for node in described.nodes[:asked] if node.number not in measurement.nodes]
     if silent:
         print(f"Left out, because they were not heard: {', '.join(silent)}", file=sys.stderr)
+    if described.firmware == "stock":
+        print(
+            "Stock radios share no phase, so a trial is valid if it is accepted, and the gains' "
+            "phases are random. A model fitted to them suits only the scheme non-coherent.",
+            file=sys.stderr,
+        )
     result = figures(measurement) | {"left_out": silent, "gains": str(survey.gains)}
-    print(json.dumps(result, indent=2) if as_json else _table(result))
+    print(json.dumps(result, indent=2) if as_json else _table(result, described.firmware))
     if ending:
         raise typer.Exit(130)
 
 
-def _table(result: dict[str, Any]) -> str:
+def _table(result: dict[str, Any], firmware: str) -> str:
     def show(key: str, form: str) -> str:
         return "unknown" if result[key] is None else form.format(result[key])
 
     rows = {
         "trials": f"{result['trials']}, with {result['nodes']} node{'s' * (result['nodes'] > 1)}",
-        "valid": show("valid_fraction", "{:.1%}") + " by the paper's rule",
+        "valid": show("valid_fraction", "{:.1%}") + " by the paper's rule" * (firmware != "stock"),
         "accepted": show("accepted_fraction", "{:.1%}") + " without a repeat",
         "sum CER": show("cer", "{:.2g}") + f" ({result['errors']} in {result['sums']:,} sums)",
         "phase scale": show("phase_scale", "{:.3f} rad"),

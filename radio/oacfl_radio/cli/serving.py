@@ -26,7 +26,16 @@ RoomOption = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="The virtual room: paper (the default), where gains scatter as measured, or calm.",
+        help="The virtual room: paper (the default), where gains scatter as measured, calm, or "
+        "slow-hosts.",
+    ),
+]
+FirmwareOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="What the radios run, unless the testbed file says: oacfl (the default), with our "
+        "FPGA core, or stock.",
     ),
 ]
 
@@ -44,17 +53,17 @@ def room_named(name: str | None, *, virtual: bool = True) -> "Environment | None
     return ROOMS[name]
 
 
-def require_testbed(path: Path | None) -> "Testbed":
+def require_testbed(path: Path | None, firmware: str | None) -> "Testbed":
     """The testbed of a command that was not given --virtual."""
     from oacfl_radio.service.testbed import ENVIRONMENT_VARIABLE, read_testbed
 
     if path is None and not os.environ.get(ENVIRONMENT_VARIABLE):
         raise ValueError("give --testbed FILE for running services, or --virtual for no hardware")
-    return read_testbed(path)
+    return read_testbed(path, firmware=firmware)
 
 
 def choose_nodes(
-    path: Path | None, virtual: bool, nodes: int | None
+    path: Path | None, virtual: bool, nodes: int | None, firmware: str | None
 ) -> tuple["Testbed | None", int]:
     """The testbed that a measurement uses, or None for a virtual one, and how many of its nodes."""
     from oacfl.core.checks import whole_number
@@ -62,7 +71,7 @@ def choose_nodes(
 
     if virtual and path:
         raise ValueError("give either --virtual or --testbed FILE, not both")
-    testbed = None if virtual else require_testbed(path)
+    testbed = None if virtual else require_testbed(path, firmware)
     if nodes is None:
         return testbed, len(testbed.nodes) if testbed else VIRTUAL_NODES
     check_node_count(nodes)
@@ -70,7 +79,7 @@ def choose_nodes(
 
 
 def serve(running: AbstractContextManager[object], announcement: str) -> None:
-    """Keep `running` entered until SIGINT, SIGTERM or SIGHUP, so that its radio is left muted."""
+    """Keep `running` entered until SIGINT, SIGTERM or SIGHUP, so that its radio is let go of."""
     log, handler = logging.getLogger("oacfl_radio"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     stop = threading.Event()

@@ -142,6 +142,11 @@ class Monitor:
         try:
             state = ask()
             health, problem = "up" if state.connected else "no-radio", state.error
+            if state.firmware != host.radio.firmware:
+                raise AccessError(
+                    f"{host.label} runs the firmware {state.firmware}, not {host.radio.firmware}; "
+                    "restart it, or the console, so that both have the same testbed file"
+                )
             if state.frequency_hz != host.radio.frequency_hz:
                 raise AccessError(
                     f"{host.label} is tuned to {state.frequency_hz / 1e6:g} MHz, not "

@@ -99,6 +99,7 @@ def _service(host: Host, contact: Contact[Any]) -> dict[str, Any]:
         "health": contact.health,
         "since": contact.since,
         "problem": contact.problem,
+        "firmware": host.radio.firmware,
         "core_version": contact.state.core_version if contact.state else None,
     }
 

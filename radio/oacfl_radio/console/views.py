@@ -1,6 +1,6 @@
 """The large parts of the page's data, ready to be drawn. Each is sent only when it has changed."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,17 @@ def burst(heard: Heard) -> View:
     result, constellation = heard.burst, heard.constellation
     levels, nodes = constellation.levels, len(result.nodes)
     received = result.received[: _BINS // levels]
-    histograms = constellation.decode(received, nodes)
-    if constellation.paired:  # the last quadrature belongs to the neighbour
-        received = np.column_stack([received[:, :-1], received[:, -1].real])
-    ideal = np.unique(np.round(histograms @ constellation.matrix.T, 4))
+    histograms = replace(result, received=received).histograms(constellation)
+    valid = is_valid(result.sounded_gains)
+    if result.coherent:
+        if constellation.paired:  # the last quadrature belongs to the neighbour
+            received = np.column_stack([received[:, :-1], received[:, -1].real])
+        ideal = np.unique(np.round(histograms @ constellation.matrix.T, 4))
+        distance = constellation.min_distance(nodes)
+    else:  # each level's energy, in nodes, over the level
+        received = np.abs(received) ** 2 / levels + 1j * np.arange(levels)
+        ideal, distance = np.unique(histograms + 1j * np.arange(levels)), 1.0
+        valid = ~np.isin(result.nodes, result.suspects)
     threshold = nodes * (levels - 1) / 2
     view = {
         "number": heard.number,
@@ -69,10 +76,11 @@ def burst(heard: Heard) -> View:
         "fault": result.fault,
         "suspects": result.suspects,
         "gains": _points(result.sounded_gains),
-        "valid": is_valid(result.sounded_gains).tolist(),
+        "valid": valid.tolist(),
+        "coherent": result.coherent,
         "received": [_points(row) for row in received],
         "ideal": _points(ideal),
-        "min_distance": constellation.min_distance(nodes),
+        "min_distance": distance,
         "histograms": histograms.tolist(),
         "threshold": threshold,
         "decoded": {

@@ -77,8 +77,10 @@ def _credentials(plan: Plan, machine: str, vault: Vault) -> dict[str, bytes]:
             machine, "superlink", names
         )
     # The console and the doctor run on the fusion node's machine, and call the nodes' services.
+    # With stock firmware the fusion service does so too, and must reach them all.
+    stock = plan.testbed.firmware == "stock"
     for host in (fusion, *plan.testbed.nodes):
-        if host.machine == machine or (operator and not host.address.is_loopback):
+        if host.machine == machine or (operator and (stock or not host.address.is_loopback)):
             content[f"{stem(host)}.token"] = vault.token(host.machine, f"{stem(host)}.token")
     return content
 

@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from oacfl.files import read_toml
-from oacfl_radio.service.testbed import Address, Host, Testbed, build_testbed, format_testbed
+from oacfl_radio.service.testbed import (
+    Address,
+    Host,
+    Testbed,
+    build_testbed,
+    format_testbed,
+    with_firmware,
+)
 
 #: The SuperLink's default port. Node n's SuperNode takes the port n + 1 higher, on loopback.
 SUPERLINK_PORT = 18400
@@ -76,13 +83,18 @@ def stem(host: Host) -> str:
 
 
 def make_plan(
-    path: Path, superlink: str | None = None, one_computer: bool = False, admit: Sequence[str] = ()
+    path: Path,
+    superlink: str | None = None,
+    one_computer: bool = False,
+    admit: Sequence[str] = (),
+    firmware: str | None = None,
 ) -> Plan:
     """With `one_computer`, machines that share a loopback address are not a mistake."""
     wanted = None if superlink is None else Address.parse("superlink", superlink)
     guests = tuple(map(_checked_guest, admit))
     entries = read_toml(path)
     try:
+        entries = with_firmware(entries, firmware)
         return replace(_plan(path.absolute(), entries, wanted, one_computer), guests=guests)
     except ValueError as cause:
         raise ValueError(f"{path}: {cause}") from None
@@ -177,6 +189,13 @@ def _check_reach(plan: Plan) -> None:
             raise ValueError(
                 f"the testbed has several computers, so the machine of {hosts[0].name} cannot be "
                 f"{machine}; set machine to its host name or IP address"
+            )
+    fusion = plan.testbed.fusion
+    for node in plan.testbed.nodes if plan.testbed.firmware == "stock" else ():
+        if node.machine != fusion.machine and node.address.is_loopback:
+            raise ValueError(
+                f"with stock firmware the fusion node calls every node's service, and cannot reach "
+                f"that of {node.name} at {node.address}; leave out its address"
             )
     if plan.superlink.is_loopback:
         raise ValueError(

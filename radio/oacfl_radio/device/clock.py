@@ -27,6 +27,15 @@ class HostClock:
     def next_round(self) -> None:
         """Say that the hosts have been training since the last transmission."""
 
+    def idle(self) -> None:
+        """Say that this host waits for the network, until it next attends."""
+
+    def compute(self, samples: int) -> None:
+        """Say that this host has computed so many of the samples that it sends next."""
+
+    def use_network(self, calls: int, size: int) -> None:
+        """Say that this host makes or answers so many calls, with `size` bytes in all."""
+
 
 class EmulatorClock(HostClock):
     """Stands in for the computer's clock, and tells a host nothing but the time."""
@@ -57,6 +66,17 @@ class EmulatorClock(HostClock):
 
     def next_round(self) -> None:
         self._attributes["next_round"].value = "1"
+
+    def idle(self) -> None:
+        self._attributes["idle"].value = "1"
+
+    def compute(self, samples: int) -> None:
+        self._attributes["computed"].value = str(samples)
+
+    def use_network(self, calls: int, size: int) -> None:
+        self._attributes["calls"].value = str(calls)
+        self._attributes["bytes"].value = str(size)
+        self.sleep_until(self.now())
 
 
 def clock_of(context: Any) -> HostClock:

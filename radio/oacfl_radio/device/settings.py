@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal, cast, get_args
 
 from oacfl.core.checks import real_number
 from oacfl_radio.fpga.registers import MAX_SAMPLE_RATE_HZ
@@ -17,6 +18,10 @@ RX_GAIN_RANGE_DB = (0, 70)
 # The fusion node lowers its gain for a burst, by up to 21 dB.
 FUSION_RX_GAIN_RANGE_DB = (21, RX_GAIN_RANGE_DB[1])
 
+#: "oacfl" has our FPGA core and carries the paper's testbed. "stock" is ADI's, unmodified.
+Firmware = Literal["oacfl", "stock"]
+FIRMWARES = get_args(Firmware)
+
 # libiio answers an empty URI, "ip:" and "usb:" by searching for any radio it can find.
 _EXPLICIT_URI = re.compile(r"ip:[\w\[][\w.:\[\]%-]*|usb:\d+\.\d+(\.\d+)?", re.ASCII)
 
@@ -26,6 +31,12 @@ def check_uri(name: str, uri: object) -> None:
         raise ValueError(
             f"{name} must name one radio, such as 'ip:192.168.2.1' or 'usb:1.2.5'; got {uri!r}"
         )
+
+
+def as_firmware(name: object) -> Firmware:
+    if name not in FIRMWARES:
+        raise ValueError(f"firmware must be {' or '.join(FIRMWARES)}; got {name!r:.80}")
+    return cast(Firmware, name)
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,7 @@ class RadioSettings:
     rx_gain_db: int = 50
     #: The longest wait for an answer once connected. A wait for a trigger lasts half as long.
     timeout_s: float = 10.0
+    firmware: Firmware = "oacfl"
 
     def __post_init__(self) -> None:
         check_uri("uri", self.uri)
@@ -56,3 +68,4 @@ class RadioSettings:
         real_number("tx_gain_db", self.tx_gain_db, *TX_GAIN_RANGE_DB)
         real_number("rx_gain_db", self.rx_gain_db, *RX_GAIN_RANGE_DB)
         real_number("timeout_s", self.timeout_s, 0.1, 600)
+        as_firmware(self.firmware)

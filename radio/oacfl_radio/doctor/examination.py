@@ -8,7 +8,11 @@ from oacfl_radio.doctor.software import check_software
 
 
 def examine(
-    testbed: Path | None, uris: Sequence[str], machine: str | None, air: bool
+    testbed: Path | None,
+    uris: Sequence[str],
+    machine: str | None,
+    air: bool,
+    firmware: str | None = None,
 ) -> Iterator[Finding]:
     wanted = testbed is not None or bool(uris)
     failed = set()
@@ -24,4 +28,4 @@ def examine(
     else:
         from oacfl_radio.doctor.testbed import check_testbed
 
-        yield from check_testbed(testbed, uris, machine, air, "radio-extra" not in failed)
+        yield from check_testbed(testbed, uris, machine, air, "radio-extra" not in failed, firmware)

@@ -70,7 +70,7 @@ def _unreachable(host: Host, place: Place, cause: UnreachableError) -> list[Find
     found = [Finding("service", "failed", detail, remedy, host.name)]
     # A running service owns its radio, and a second user would disturb it.
     if stopped and place.holds(host):
-        found.append(radios.open_radio(host.radio.uri, host.name))
+        found.append(radios.open_radio(host.radio.uri, host.name, host.radio.firmware))
     return found
 
 
@@ -79,6 +79,7 @@ def _compare(testbed: Testbed, host: Host, state: FusionState | NodeState, place
         "name": (state.name, host.name),
         "frequency-hz": (state.frequency_hz, host.radio.frequency_hz),
         "radio": (state.radio, host.radio.uri),
+        "firmware": (state.firmware, host.radio.firmware),
     }
     if isinstance(state, NodeState):
         facts["number"] = state.number, host.number
@@ -102,7 +103,7 @@ def _radio(host: Host, state: FusionState | NodeState, place: Place) -> Finding:
         return radios.radio_fault(state.radio, state.error or "it is not connected", host.name)
     if state.error:
         return Finding("radio", "warning", state.error, place.log_advice(host), host.name)
-    return radios.working_radio(state.radio, state.core_version, host.name)
+    return radios.working_radio(state.radio, state.core_version, host.name, state.firmware)
 
 
 def check_air(testbed: Testbed) -> Iterator[Finding]:
@@ -118,18 +119,25 @@ def check_air(testbed: Testbed) -> Iterator[Finding]:
         return
     anyone = any(link.heard for link in links.values())
     for number, node in enumerate(testbed.nodes):
-        yield judge_link(node.name, links.get(number), anyone)
+        yield judge_link(node.name, links.get(number), anyone, testbed.firmware)
 
 
-def judge_link(name: str, link: Link | None, anyone_heard: bool) -> Finding:
+def judge_link(
+    name: str, link: Link | None, anyone_heard: bool, firmware: str = "oacfl"
+) -> Finding:
     if link is None or not link.heard:
         remedy = (
             "check its service, radio and both antennas; move it closer, or raise its tx-gain-db"
         )
         if not anyone_heard:
+            commands = (
+                "the fusion service's log shows no order that was not taken"
+                if firmware == "stock"
+                else "every machine has the same command key"
+            )
             remedy = (
                 "no node is heard, so check the fusion node's antennas and gains first, then that "
-                "every machine has the same command key, then try a longer turnaround-s"
+                f"{commands}, then try a longer turnaround-s"
             )
         return Finding("air", "failed", "the fusion node does not hear it", remedy, name)
     detail = f"level {link.level_error_db:+.2f} dB from its target, offset {link.cfo_hz:+.1f} Hz"

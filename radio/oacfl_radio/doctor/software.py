@@ -21,7 +21,7 @@ from oacfl_radio.doctor.findings import Finding, Status
 FLOWER = "flwr>=1.31,<2"
 TORCH = "torch>=2.2"
 PYLIBIIO = "0.25"
-RADIO_EXTRA = ("grpcio", "grpcio-health-checking", "pyadi-iio", "pylibiio", "sigmf")
+RADIO_EXTRA = ("grpcio", "grpcio-health-checking", "pyadi-iio", "pylibiio", "sigmf", "tomlkit")
 
 _OLDEST_LIBIIO = (0, 24)
 _JETSON_RELEASE = Path("/etc/nv_tegra_release")

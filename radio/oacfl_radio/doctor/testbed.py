@@ -28,18 +28,24 @@ _NO_KEY = Finding(
 
 
 def check_testbed(
-    path: Path | None, uris: Sequence[str], machine: str | None, air: bool, have_grpc: bool
+    path: Path | None,
+    uris: Sequence[str],
+    machine: str | None,
+    air: bool,
+    have_grpc: bool,
+    firmware: str | None = None,
 ) -> Iterator[Finding]:
     """`uris` are further radios to open. Services are called only if `have_grpc`."""
     owned: set[str] = set()
     if path is not None:
         try:
-            testbed = read_testbed(path)
+            testbed = read_testbed(path, firmware=firmware)
         except (ValueError, OSError) as cause:
             yield Finding("testbed", "failed", describe_error(cause), _remedy(cause))
         else:
             yield _judge_file(testbed)
-            if testbed.fusion.command_key_file is None:
+            firmware = testbed.firmware
+            if testbed.fusion.command_key_file is None and firmware != "stock":
                 yield _NO_KEY
             place = yield from _locate(testbed, machine)
             if have_grpc:
@@ -47,7 +53,9 @@ def check_testbed(
                 yield from _check_running(testbed, place, air)
             else:
                 yield Finding("service", "skipped", "none can be called without the radio extra")
-    yield from (open_radio(uri) for uri in dict.fromkeys(uris) if uri not in owned)
+    for uri in dict.fromkeys(uris):
+        if uri not in owned:
+            yield open_radio(uri, firmware=firmware or "oacfl")
 
 
 def _remedy(cause: Exception) -> str:

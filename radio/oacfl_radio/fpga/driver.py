@@ -126,6 +126,14 @@ class Core:
             overrun=bool(fields["overrun"]),
         )
 
+    def echo(self, word: int) -> int:
+        """Write 24 bits to a register and return what it then reads. The register is put back."""
+        before = self._read(reg.SQUELCH)
+        self._write([(reg.SQUELCH, word)])
+        found = self._read(reg.SQUELCH)
+        self._write([(reg.SQUELCH, before)])
+        return found
+
     def detections(self) -> int:
         """Return the number of triggers found since `arm` or `start`, modulo 65536."""
         return self._read(reg.DETECTIONS)

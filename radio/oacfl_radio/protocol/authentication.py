@@ -2,7 +2,8 @@
 
 import hmac
 import struct
-import time
+
+from oacfl_radio.protocol.counter import Counter
 
 _COUNTER_BYTES = 7
 _WAIT = struct.Struct(">H")
@@ -23,7 +24,7 @@ def _tag(key: bytes, message: bytes) -> bytes:
 
 
 class Signer:
-    """The fusion node's half. Its counter follows the calendar, so it rises across restarts.
+    """The fusion node's half. With a key, its counter is kept across restarts.
 
     >>> key = bytes(range(16))
     >>> verifier, sealed = Verifier(key), Signer(key).seal(b"command", 0.05)
@@ -35,12 +36,13 @@ class Signer:
     """
 
     def __init__(self, key: bytes | None) -> None:
-        self._key, self._counter = _checked(key), 0
+        self._key = _checked(key)
+        self._counter = Counter(kept=bool(self._key))
 
     def seal(self, payload: bytes, wait_s: float) -> bytes:
         """`wait_s` is the time from the command to the trigger that it announces."""
-        self._counter = max(self._counter + 1, time.time_ns() // 1000)
-        message = payload + self._counter.to_bytes(_COUNTER_BYTES) + _WAIT.pack(round(wait_s * 1e3))
+        number = self._counter.next().to_bytes(_COUNTER_BYTES)
+        message = payload + number + _WAIT.pack(round(wait_s * 1e3))
         return message + _tag(self._key, message)
 
 
@@ -60,8 +62,8 @@ class Verifier:
         counter = int.from_bytes(sealed[-SEAL_BYTES:][:_COUNTER_BYTES])
         if self._key and counter <= self._counter:
             raise ValueError(
-                "it is not newer than the last one: it is a replay, or the clock of the fusion "
-                "node's host was set back, after which the nodes must be restarted"
+                "it is not newer than the last one: it is a replay, or from a new fusion "
+                "host whose clock is behind; set that clock, or restart the nodes"
             )
         self._counter = counter
         return sealed[:-SEAL_BYTES], _WAIT.unpack(message[-_WAIT.size :])[0] / 1e3

@@ -76,6 +76,18 @@ class Burst:
     clipped: bool = False
     #: Its sums cannot occur, and its repeat had the same: a node is louder than its soundings.
     loud: bool = False
+    #: If not, the nodes' phases are anything, and `received` holds the root of each level's
+    #: energy, in the scale of the scheme non-coherent.
+    coherent: bool = True
+
+    def histograms(self, constellation: Constellation) -> NDArray[np.int32]:
+        """The (M, Q) counts of the nodes on each level. From energies they may not add up to K."""
+        if self.coherent:
+            return constellation.decode(self.received, len(self.nodes))
+        energies = np.abs(self.received) ** 2 / constellation.levels
+        counts = np.rint(energies).astype(np.int32)
+        counts[np.arange(len(counts)), energies.argmax(axis=1)] += ~counts.any(axis=1)
+        return counts
 
     @property
     def absent(self) -> tuple[int, ...]:
@@ -83,8 +95,11 @@ class Burst:
 
     @property
     def valid(self) -> bool:
-        """Whether every node meets the paper's validity rule, on which acceptance does not rest."""
-        return bool(is_valid(self.sounded_gains).all())
+        """Whether every node meets the paper's validity rule, on which acceptance does not rest.
+
+        That rule is about phases, so a burst that is not coherent is valid if it is accepted.
+        """
+        return bool(is_valid(self.sounded_gains).all()) if self.coherent else self.accepted
 
     @property
     def accepted(self) -> bool:

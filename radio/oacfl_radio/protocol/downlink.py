@@ -18,8 +18,6 @@ from oacfl_radio.protocol.authentication import Signer
 from oacfl_radio.protocol.pace import Pace
 from oacfl_radio.protocol.records import Airtime, Recording, Segment
 
-# After a calibration a node may retune, which takes much longer than loading a waveform.
-_RETUNE_TURNAROUNDS = 3
 # A trigger that arrives halfway between two of a node's samples may start it on either. Sending
 # each command and its triggers up to this much early or late keeps that from happening repeatedly.
 _DITHER_SAMPLES = 0.2
@@ -47,7 +45,7 @@ class Downlink:
         self._commands += 1
         self.dither = (2 * (self._commands * _GOLDEN_RATIO % 1) - 1) * _DITHER_SAMPLES
         trailer = isinstance(command, commands.Calibration)
-        wait_s = self._pace.turnaround_s * (_RETUNE_TURNAROUNDS if trailer else 1) + extra_s
+        wait_s = self._pace.turnaround_s + self._pace.retune_s * trailer + extra_s
         payload = self._signer.seal(commands.encode(command), min(wait_s, _LONGEST_WAIT_S))
         stream = timing.triggered(ppdu.encode(payload, trailer=trailer))
         end = timing.PPDU_START + ppdu.length(len(payload))

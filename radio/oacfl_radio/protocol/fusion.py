@@ -1,27 +1,24 @@
-"""The fusion node: it gives the four commands and measures what comes back."""
+"""The fusion node with the oacfl core: it gives the four commands and measures what comes back."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from oacfl.core.checks import real_number, whole_number
 from oacfl.core.constellation import Constellation
-from oacfl_radio.device import Pluto, RadioError, RadioSettings
-from oacfl_radio.device.settings import FUSION_RX_GAIN_RANGE_DB
+from oacfl_radio.device import Pluto, RadioSettings
 from oacfl_radio.fpga.registers import TRIGGER_LENGTH
 from oacfl_radio.fpga.triggers import DEFAULT_THRESHOLD
 from oacfl_radio.phy import ofdm, sounding, spread
 from oacfl_radio.protocol import burst, commands, links, slips, timing
 from oacfl_radio.protocol.burst import Burst
 from oacfl_radio.protocol.commands import Aggregation, checked_nodes
+from oacfl_radio.protocol.controller import Controller
 from oacfl_radio.protocol.corrections import Corrector
 from oacfl_radio.protocol.downlink import Downlink
-from oacfl_radio.protocol.pace import TURNAROUND_S, Pace
+from oacfl_radio.protocol.pace import TURNAROUND_S, Pace, Times
 from oacfl_radio.protocol.records import (
     DEAD_BAND_DB,
     MAX_CFO_HZ,
@@ -32,11 +29,10 @@ from oacfl_radio.protocol.records import (
     Segment,
 )
 
-#: The most parameters that a command can address.
-MAX_PARAMETERS = 2**32 - 1
-
 # For each attempt to synchronise, how much more time a node gets that has not been heard.
 _SYNC_SLOWDOWNS = (1, 1, 2, 2, 2)
+# The soundings that narrow down how much more, and the margin on the least that has sufficed.
+_PROBES, _PROBE_MARGIN = 3, 1.15
 _PATTERN_OFDM_SYMBOLS = 12
 # Below this the fusion node would take the edge of its own reply for a pilot.
 _MIN_PILOT_THRESHOLD = 0.13
@@ -54,14 +50,20 @@ def headroom_db(nodes: int) -> int:
     return max(0, math.ceil(20 * math.log10(peak)))
 
 
-class FusionController:
+class FusionController(Controller[Pluto]):
     """Owns the fusion node's radio. One thread at a time may give commands.
 
-    `turnaround_s` is the time that the nodes' hosts are given after each transmission; they get
-    more if they prove to need it. `key` seals the commands. Setting `calibration`, `power_control`
-    or `pilots` to False takes that part out of the protocol, to show what it does. Methods raise
-    RadioError if this radio fails, and reconnect when next called.
+    `turnaround_s` is the time that the nodes' hosts are given after each transmission; `times` has
+    the others. They get more if they prove to need it. `key` seals the commands. Setting
+    `calibration`, `power_control` or `pilots` to False takes that part out of the protocol, to show
+    what it does. Methods raise RadioError if this radio fails, and reconnect when next called.
     """
+
+    # An older measurement says too little about a node's frequency. The first train measures the
+    # frequencies better than a sounding can, for the longer ones.
+    fresh_s, first_train = 2.0, 2
+    # A node that has missed a trigger is a burst behind for the rest of the train.
+    patience = 2
 
     def __init__(
         self,
@@ -72,100 +74,25 @@ class FusionController:
         power_control: bool = True,
         pilots: bool = True,
         key: bytes | None = None,
+        times: Times | None = None,
     ) -> None:
-        self.pace = Pace(turnaround_s)
-        real_number("the fusion node's rx_gain_db", settings.rx_gain_db, *FUSION_RX_GAIN_RANGE_DB)
-        self.settings = settings
+        super().__init__(Pluto(settings), Pace(turnaround_s, times))
         self.calibration = calibration
         self.power_control = power_control
         self.pilots = pilots
-        #: This radio's last capture of a sounding or a burst.
-        self.received: Recording | None = None
-        self._radio = Pluto(settings)
         self._downlink = Downlink(self._radio, self.pace, key)
         self._corrector = Corrector()
-        # Each node's last measurement, with its time. The dictionary is replaced, never changed.
-        self._links: dict[int, tuple[Link, float]] = {}
-        self._operations = 0
-        self._job: int | None = None
         self._round_trip: int | None = None
         self._dc_offset = 0.0
         self._bursts = 0
 
     @property
-    def turnaround_s(self) -> float:
-        return self.pace.base_s
-
-    @turnaround_s.setter
-    def turnaround_s(self, seconds: float) -> None:
-        self.pace.base_s = seconds
-
-    @property
-    def links(self) -> dict[int, Link]:
-        """The last measurement of each node, and its age."""
-        now = self._radio.last_time()
-        known = self._links.items()
-        return {node: replace(link, age_s=now - then) for node, (link, then) in known}
-
-    @property
-    def emulated(self) -> bool:
-        """Whether `now` is an emulator's time."""
-        return self._radio.emulated
-
-    @property
     def sent(self) -> Recording | None:
-        """What this radio last sent."""
         return self._downlink.sent
 
     @property
     def airtime(self) -> Airtime:
-        """Everything that has been on the air."""
         return self._downlink.airtime
-
-    def __enter__(self) -> Self:
-        self.open()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def open(self) -> None:
-        """Connect now instead of at the first command."""
-        self._radio.open()
-
-    def close(self) -> None:
-        """Mute the radio and let go of it."""
-        self._radio.close()
-
-    def core_version(self) -> tuple[int, int]:
-        """Ask the radio for the version of its FPGA core, which shows that it still answers."""
-        self.now()
-        return self._radio.core_version
-
-    def now(self) -> float:
-        """Return the host's time in seconds. With an emulated radio it is the emulator's."""
-        return self._radio.now()
-
-    @contextmanager
-    def operation(self) -> Iterator[None]:
-        """Mark commands that follow each other at once. Between operations an emulator rests."""
-        self._operations += 1
-        try:
-            if self._operations == 1:
-                with suppress(RadioError):  # the first command will find that out, or reconnect
-                    self._radio.attend(True)
-            yield
-        finally:
-            self._operations -= 1
-            if not self._operations:
-                with suppress(RadioError):
-                    self._radio.attend(False)
-
-    def begin_job(self, tag: int) -> None:
-        """Before every job but the first comes a round of training, unless it is the same job."""
-        if self._job not in (None, tag):
-            self._radio.next_round()
-        self._job = tag
 
     def calibrate(self, nodes: Iterable[int]) -> None:
         """Have the nodes correct their frequency and their RX gain."""
@@ -218,27 +145,29 @@ class FusionController:
 
         Nodes that are not heard get more time, and if that brings one back, the pace stays slower.
         """
-        nodes = checked_nodes(nodes)
+        nodes, pace = checked_nodes(nodes), self.pace
         with self.operation():
-            before = 0
-            while self.pace.slowdown > before:
-                before = self.pace.slowdown
+            first, before = pace.slowdowns, None
+            while pace.slowdowns != before:
+                before = pace.slowdowns
                 self._synchronise(nodes)
+            if pace.slowdowns != first:
+                self._find_turnaround(nodes, first.commands)
         known = self.links
         return tuple(node for node in nodes if known[node].in_sync)
 
     def _synchronise(self, nodes: tuple[int, ...]) -> None:
-        waiting, unsteady, needed = nodes, list(nodes), self.pace.slowdown
+        waiting, unsteady, needed = nodes, list(nodes), self.pace.slowdowns
         missing: set[int] = set()
         try:
             for slowdown in _SYNC_SLOWDOWNS:
                 if missing:
-                    self.pace.slow_down(slowdown)
+                    self.pace.slowdowns = self.pace.slowdowns.times(slowdown, slowdown)
                 if unsteady:
                     self.calibrate(unsteady)
                 measured = self.sound(waiting)
                 if any(link.heard and link.node in missing for link in measured):
-                    needed = self.pace.slowdown
+                    needed = self.pace.slowdowns
                 self.feedback(measured, dead_band=False)
                 missing = {link.node for link in measured if not link.heard}
                 unsteady = [link.node for link in measured if _needs_calibration(link)]
@@ -247,51 +176,36 @@ class FusionController:
                 if not waiting:
                     break
         finally:
-            self.pace.slowdown = needed
+            self.pace.slowdowns = needed
+
+    def _find_turnaround(self, nodes: tuple[int, ...], least: float) -> None:
+        """Find the least time in which the nodes answer a sounding, which needs no retuning.
+
+        Hosts that are slow at that are likely to be as slow with their bursts.
+        """
+        pace, known = self.pace, self.links
+        heard, ample = [node for node in nodes if known[node].heard], pace.slowdowns
+        recovery_s, enough, tried = 2 * pace.turnaround_s, ample.commands, least
+        try:
+            for _ in range(_PROBES if heard else 0):
+                pace.slowdowns = ample._replace(commands=tried)
+                if not all(link.heard for link in self.sound(heard)):
+                    least = tried
+                    self.sleep_until(self.now() + recovery_s)
+                elif (enough := tried) == least:
+                    return
+                tried = math.sqrt(least * enough)
+            enough = min(enough * _PROBE_MARGIN, ample.commands)
+        finally:
+            pace.slowdowns = ample._replace(commands=enough, bursts=max(ample.bursts, enough))
+        if heard:
+            self._synchronise(tuple(heard))
 
     def capacity(self, nodes: int, constellation: Constellation, blocks: int) -> int:
         """Return the most parameters in a burst of `nodes` nodes with `blocks` precoders."""
         commands.check_node_count(nodes)
         values = timing.oac_capacity(nodes, triangles=False) * len(spread.subcarriers(blocks))
         return int(values // constellation.uses)
-
-    def aggregate(
-        self,
-        nodes: Iterable[int],
-        job_id: str,
-        parameters: int,
-        constellation: Constellation,
-        *,
-        first: int = 0,
-        count: int | None = None,
-        blocks: int = spread.MAX_BLOCKS,
-    ) -> Burst:
-        """Aggregate `count` parameters, by default as many as fit, of a job that the nodes hold."""
-        nodes = checked_nodes(nodes)
-        whole_number("parameters", parameters, 1, MAX_PARAMETERS)
-        whole_number("first", first, 0, parameters - 1)
-        room = min(self.capacity(len(nodes), constellation, blocks), parameters - first)
-        count = room if count is None else count
-        whole_number("count", count, 1, room)
-        tag = commands.job_tag(job_id, parameters, constellation)
-        return self._aggregate(Aggregation(nodes, tag, first, count, blocks, 0, 0), constellation)
-
-    def aggregate_pattern(
-        self, nodes: Iterable[int], *, seed: int, levels: int = 8, digits: int = 1, blocks: int = 1
-    ) -> tuple[Burst, NDArray[np.int64]]:
-        """Aggregate symbols that the nodes derive from `seed`, and return them too, as (K, M).
-
-        The burst carries the triangle test waveform, and is short enough, if it can be, for the
-        pilot exchange to show in `received`.
-        """
-        nodes = checked_nodes(nodes)
-        whole_number("seed", seed, 0, 2**64 - 1)
-        constellation = Constellation(levels=levels, digits=digits)
-        symbols = min(timing.oac_capacity(len(nodes), triangles=True), _PATTERN_OFDM_SYMBOLS)
-        count = symbols * len(spread.subcarriers(blocks)) // len(constellation.matrix)
-        command = Aggregation(nodes, seed, 0, count, blocks, 0, 0, True, True, levels, digits)
-        sent = np.array([commands.pattern(seed, node, count, levels) for node in nodes])
-        return self._aggregate(command, constellation), sent
 
     def train(
         self, command: Aggregation, constellation: Constellation, stop: int | None = None
@@ -332,10 +246,9 @@ class FusionController:
             finally:
                 self._remember(links.summarise(heard))
 
-    def _aggregate(self, command: Aggregation, constellation: Constellation) -> Burst:
-        before = self.airtime
-        (result,) = self.train(command, constellation)
-        return replace(result, airtime=self.airtime - before)
+    def _pattern_size(self, nodes: int, constellation: Constellation, blocks: int) -> int:
+        symbols = min(timing.oac_capacity(nodes, triangles=True), _PATTERN_OFDM_SYMBOLS)
+        return symbols * len(spread.subcarriers(blocks)) // len(constellation.matrix)
 
     def _sound(self, nodes: tuple[int, ...]) -> list[Link]:
         self._radio.rx_gain_db = self.settings.rx_gain_db
@@ -362,10 +275,6 @@ class FusionController:
         self.received = self._downlink.recording(capture, tuple(segments))
         self._remember(measured)
         return measured
-
-    def _remember(self, measured: Iterable[Link]) -> None:
-        now = self._radio.last_time()
-        self._links = self._links | {link.node: (link, now) for link in measured}
 
 
 def _pilot_threshold(dc_offset: float, headroom_db: float) -> float:

@@ -17,8 +17,8 @@ from oacfl_radio.phy.ofdm import SYMBOL
 from oacfl_radio.protocol import commands, links
 from oacfl_radio.protocol.burst import Burst
 from oacfl_radio.protocol.commands import MAX_TRAIN, Aggregation, checked_nodes
-from oacfl_radio.protocol.fusion import MAX_PARAMETERS, FusionController
-from oacfl_radio.protocol.records import Link
+from oacfl_radio.protocol.controller import MAX_PARAMETERS, AnyController
+from oacfl_radio.protocol.pace import Slowdowns
 from oacfl_radio.protocol.repeats import Piece
 
 logger = logging.getLogger(__name__)
@@ -33,13 +33,10 @@ _TRAINS_TO_UNSTACK = 2
 _FAILURES_TO_GIVE_UP = 32
 _RADIO_FAILURES = 4
 _RECONNECT_S = 0.5
-# An older measurement says too little about a node's frequency.
-_FRESH_S = 2.0
 # How far the nodes' phases may drift apart during the sum.
 _MAX_DRIFT_RAD = 0.25
 _MIN_OFDM_SYMBOLS = 4
-# The first train measures the frequencies better than a sounding can, for the longer ones.
-_FIRST_TRAIN, _SHORT_TRAIN = 2, 8
+_SHORT_TRAIN = 8
 
 
 class SyncError(RuntimeError):
@@ -47,7 +44,7 @@ class SyncError(RuntimeError):
 
 
 def run_job(
-    fusion: FusionController,
+    fusion: AnyController,
     nodes: Iterable[int],
     job_id: str,
     parameters: int,
@@ -84,9 +81,10 @@ def run_job(
         whole_number("a ticket", ticket, 0, commands.MAX_TICKET)
     spread.subcarriers(blocks)
     constellation.check(len(nodes))
+    fusion.capacity(len(nodes), constellation, blocks)
     tag = commands.job_tag(job_id, parameters, constellation)
     order = _Order(tag, constellation, start, stop, tickets, min_nodes, restart, deliver_loud)
-    return _Job(fusion, order, nodes, blocks, start).bursts()
+    return _Job(fusion, order, nodes, blocks, start, fusion.first_train).bursts()
 
 
 @dataclass(frozen=True)
@@ -105,15 +103,16 @@ class _Order:
 class _Job:
     """The job is cut into pieces of `count` parameters. Those before `first` have been yielded."""
 
-    fusion: FusionController
+    fusion: AnyController
     order: _Order
     nodes: tuple[int, ...]
     blocks: int
     first: int
+    #: The most bursts in the next train.
+    length: int
     count: int = 0
     pieces: dict[int, Piece] = field(default_factory=lambda: defaultdict(Piece))
-    #: The most bursts in the next train, and what the spread of the frequencies allows of each.
-    length: int = _FIRST_TRAIN
+    #: What the spread of the frequencies allows of each burst.
     ofdm_symbols: int = 10**6
     #: The last train as it was heard, and the trains in a row in which no piece was accepted.
     heard: list[Burst] = field(default_factory=list)
@@ -123,8 +122,8 @@ class _Job:
     breaks: list[int] = field(default_factory=list)
     #: The bursts that each accepted piece took.
     tries: list[int] = field(default_factory=list)
-    #: The pace's slowdown when all nodes were last heard. A node that is dropped was not slow.
-    _slowdown: int = 1
+    #: The pace's slowdowns when all nodes were last heard. A node that is dropped was not slow.
+    _slowdowns: Slowdowns = field(default_factory=Slowdowns)
 
     def bursts(self) -> Generator[Burst, None, None]:
         fusion, radio_failures, started = self.fusion, 0, False
@@ -134,10 +133,13 @@ class _Job:
                     if not started:
                         fusion.begin_job(self.order.tag)
                         counted, since, started = fusion.airtime, fusion.now(), True
-                        self._slowdown = fusion.pace.slowdown
+                        self._slowdowns = fusion.pace.slowdowns
+                        # The clients load their nodes side by side, and the server asks for it.
+                        fusion.use_network(2, self.order.stop - self.order.start)
                     self._prepare()
                     with closing(self._train()) as train:
                         for burst in train:
+                            fusion.use_network(1, burst.received.nbytes)
                             airtime = fusion.airtime - counted
                             counted, before, since = fusion.airtime, since, fusion.now()
                             self.first += len(burst.received)
@@ -149,7 +151,7 @@ class _Job:
                         raise
                     logger.warning("%s; trying again", error)
                     time.sleep(_RECONNECT_S * radio_failures)
-                    self.heard, self.length = [], _FIRST_TRAIN
+                    self.heard, self.length = [], fusion.first_train
 
     def _train(self) -> Generator[Burst, None, None]:
         """Send one train, and yield the pieces that are accepted and next in order."""
@@ -174,8 +176,8 @@ class _Job:
                 # The last piece waits for the end of the train, whose time it accounts for.
                 while self.first + self.count < order.stop and (ready := self._pop()):
                     yield ready
-                # A node that has missed a trigger is a burst behind for the rest of the train.
-                if len(self.heard) > 1 and set(burst.absent) & set(self.heard[-2].absent):
+                absent = [set(last.absent) for last in self.heard[-self.fusion.patience :]]
+                if len(absent) == self.fusion.patience and set.intersection(*absent):
                     break
         self.fruitless = 0 if len(self.tries) > accepted else self.fruitless + 1
         if ready := self._pop():
@@ -209,18 +211,20 @@ class _Job:
         """Do the least that is likely to make the next train good."""
         fusion, heard = self.fusion, self.heard
         if not heard:
-            known = fusion.links
-            self._synchronise([node for node in self.nodes if not _is_fresh(known.get(node))])
+            known = fusion.links.values()
+            fresh = {link.node for link in known if link.in_sync and link.age_s < fusion.fresh_s}
+            self._synchronise([node for node in self.nodes if node not in fresh])
         else:
             self._judge(heard)
             if lost := [node for node in heard[-1].absent if node in self.nodes]:
-                self.length = _FIRST_TRAIN
+                self.length = fusion.first_train
                 fusion.feedback(heard)
                 self._synchronise(lost)
             elif self.fruitless and self.fruitless % 2 == 0:
                 self._synchronise(list(self.nodes))
             else:
-                self._follow_drift(heard)
+                if heard[0].coherent:
+                    self._follow_drift(heard)
                 fusion.feedback(heard)
         if not self.count:
             self._cut()
@@ -248,17 +252,17 @@ class _Job:
         else:
             self.breaks = [length for length in self.breaks if length > len(heard)]
             pace.note_clean_train()
-            self._slowdown = pace.slowdown
+            self._slowdowns = pace.slowdowns
             if self.fruitless:
                 culprits = always
         self.strikes = Counter({node: self.strikes[node] + 1 for node in culprits})
         if hopeless := [node for node in self.nodes if self.strikes[node] >= _STRIKES_TO_DROP]:
-            pace.slowdown, self.breaks = self._slowdown, []
+            pace.slowdowns, self.breaks = self._slowdowns, []
             self._drop(hopeless)
         elif len(self.breaks) >= _BREAKS_TO_SLOW_DOWN:
-            pace.slow_down()
+            pace.note_broken_train(statistics.fmean(self.breaks))
             self.breaks = []
-            logger.info("nodes fall behind; their hosts get %d times the time", pace.slowdown)
+            logger.info("nodes fall behind; bursts get %.1f times the time", pace.slowdowns.bursts)
 
     def _follow_drift(self, heard: list[Burst]) -> None:
         """Shorten the trains, and then the bursts, until the frequencies stay close enough."""
@@ -304,7 +308,3 @@ class _Job:
         self.count = math.ceil(left / math.ceil(left / most))
         self.pieces.clear()
         self.fruitless = 0
-
-
-def _is_fresh(link: Link | None) -> bool:
-    return link is not None and link.in_sync and link.age_s < _FRESH_S

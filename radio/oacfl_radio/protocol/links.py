@@ -34,11 +34,12 @@ def measure_links(
     subcarriers: NDArray[np.int64],
     cfo_hz: Sequence[float],
     rate_hz: float,
+    max_delay: float = _MAX_DELAY,
 ) -> tuple[Link, ...]:
     """Describe uplinks from (soundings, nodes, subcarriers) responses. Each must show its node."""
     frequencies = subcarriers.astype(np.float64) * (rate_hz / FFT_SIZE)
     responses = soundings.mean(axis=0)
-    shapes = precoder.fit_each(responses, subcarriers, _MAX_DELAY)
+    shapes = precoder.fit_each(responses, subcarriers, max_delay)
     models = precoder.responses(shapes, subcarriers)
     explained = np.abs((soundings * models.conj()).sum(axis=2)) ** 2 / _power(models)
     heard = (explained > _MIN_COHERENCE * _power(soundings)).all(axis=0)

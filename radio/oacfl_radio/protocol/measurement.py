@@ -13,7 +13,7 @@ from oacfl_radio.phy import spread
 from oacfl_radio.phy.ofdm import Complex, Real
 from oacfl_radio.protocol.burst import Burst
 from oacfl_radio.protocol.commands import checked_nodes
-from oacfl_radio.protocol.fusion import FusionController
+from oacfl_radio.protocol.controller import AnyController
 from oacfl_radio.protocol.records import Airtime
 
 _FEEDBACK_ROUNDS = 3
@@ -40,8 +40,7 @@ class Measurement:
     @classmethod
     def of(cls, burst: Burst, sent: NDArray[np.int64], constellation: Constellation) -> Self:
         """The measurement of one burst, whose (K, M) symbols are known."""
-        histograms = constellation.decode(burst.received, len(burst.nodes))
-        sums = histograms @ np.arange(constellation.levels)
+        sums = burst.histograms(constellation) @ np.arange(constellation.levels)
         return cls(
             nodes=burst.nodes,
             gains=burst.sounded_gains[None],
@@ -101,7 +100,7 @@ class Measurement:
 
 
 def measure(
-    fusion: FusionController,
+    fusion: AnyController,
     nodes: Iterable[int],
     trials: int,
     *,
@@ -135,7 +134,7 @@ def measure(
 
 
 def take_trial(
-    fusion: FusionController,
+    fusion: AnyController,
     nodes: tuple[int, ...],
     seed: int,
     levels: int,

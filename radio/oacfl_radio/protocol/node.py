@@ -1,35 +1,23 @@
-"""A node: it listens for commands and obeys them."""
+"""A node with the oacfl core: it listens for commands on the air and obeys them."""
 
-import logging
 import math
-import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from oacfl.core.checks import real_number, whole_number
-from oacfl.core.constellation import Constellation
 from oacfl.core.pairing import pair
-from oacfl_radio.device import Pluto, RadioError, RadioSettings
-from oacfl_radio.device.settings import TX_GAIN_RANGE_DB
+from oacfl_radio.device import Pluto, RadioSettings
 from oacfl_radio.fpga import Program, trigger_waveform
 from oacfl_radio.phy import ofdm, ppdu, sounding
 from oacfl_radio.phy.ofdm import Complex
 from oacfl_radio.phy.precoder import Shape
 from oacfl_radio.protocol import commands, timing
+from oacfl_radio.protocol.agent import Agent, HeldJob
 from oacfl_radio.protocol.authentication import Verifier
 from oacfl_radio.protocol.commands import Aggregation, Calibration, Feedback, Sounding
 from oacfl_radio.protocol.transmission import burst_samples, oac_amplitude
 
-logger = logging.getLogger(__name__)
-
-#: A node keeps the jobs it was given last, and forgets older ones.
-MAX_JOBS = 4
-
-_RECONNECT_S = 0.2
 # The RMS level for a PPDU at the ADC. A trigger is 7 dB stronger.
 _RX_LEVEL = 0.12
 _RX_DEAD_BAND_DB = 3.0
@@ -39,35 +27,6 @@ _RETUNE_ABOVE = 3e-8
 # How long after an announced trigger a node first looks whether it came, and how much of the
 # announced wait it then adds for one that is late.
 _MARGIN_S, _GRACE = 0.005, 0.25
-
-
-@dataclass(frozen=True)
-class NodeStatus:
-    """What a node knows about itself."""
-
-    node: int
-    connected: bool
-    #: Why the radio was last lost or a command refused; empty once that is over.
-    error: str
-    tx_gain_db: float
-    rx_gain_db: int
-    #: The whole frequency correction in force.
-    correction_hz: float
-    #: The commands obeyed since the start.
-    commands: int
-    jobs: tuple[str, ...]
-    #: The FPGA core's major and minor version, while the radio is connected.
-    core_version: tuple[int, int] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class _Job:
-    name: str
-    symbols: NDArray[np.unsignedinteger[Any]]
-    constellation: Constellation
-    ticket: int = 0
-    power_db: float = 0.0
-    loud_symbols: int = 0
 
 
 @dataclass(frozen=True)
@@ -83,7 +42,7 @@ class _Cue:
     halfway: bool = False
 
 
-class NodeAgent:
+class NodeAgent(Agent[Pluto]):
     """Owns the radio of node number `node`, and serves the fusion node from a thread.
 
     `start` raises if the radio cannot be used. Later failures are survived: the agent keeps trying
@@ -93,144 +52,26 @@ class NodeAgent:
 
     def __init__(self, node: int, settings: RadioSettings, *, key: bytes | None = None) -> None:
         self._verifier = Verifier(key)
-        (self.node,) = commands.checked_nodes([node])
-        self._radio = Pluto(settings, triggers=(trigger_waveform(0), trigger_waveform(0, 0.5)))
-        self._rate = settings.sample_rate_hz
-        self._precoder = Shape()
-        self._tuned_hz = 0.0
-        self._fine_hz = 0.0
-        self._jobs: dict[int, _Job] = {}
-        self._jobs_lock = threading.Lock()
-        self._obeyed = 0
-        self._error = ""
-        self._core_version: tuple[int, int] | None = None
-        self._stopping = threading.Event()
-        self._thread: threading.Thread | None = None
+        triggers = trigger_waveform(0), trigger_waveform(0, 0.5)
+        super().__init__(node, Pluto(settings, triggers=triggers))
+        self._armed = False
 
-    def __enter__(self) -> Self:
-        self.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-
-    def start(self) -> None:
-        if self._thread is not None:
-            raise RuntimeError(f"node {self.node} is already running")
-        self._radio.open()
-        self._core_version, self._error = self._radio.core_version, ""
+    def _begin(self) -> None:
         self._radio.arm(timing.LISTENING)
+        self._armed = True
         self._radio.attend(True)
-        self._stopping.clear()
-        name = f"oacfl-node-{self.node}"
-        self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
-        self._thread.start()
 
-    def stop(self) -> None:
-        """Stop listening, mute the radio and let go of it."""
-        self._stopping.set()
+    def _wake(self) -> None:
         self._radio.interrupt()
-        if self._thread is not None:
-            self._thread.join()
-        self._thread = None
 
-    def load(
-        self,
-        job_id: str,
-        symbols: ArrayLike,
-        constellation: Constellation,
-        *,
-        ticket: int = 0,
-        power_db: float = 0.0,
-        loud_symbols: int | None = None,
-    ) -> None:
-        """Hold a job's (M,) symbol indices until the fusion node asks for them by `job_id`.
-
-        A command must name the `ticket`, so a new one shuts out every recorded command. To play an
-        attacker, `power_db` sends the first `loud_symbols`, or all, that much above the soundings.
-        """
-        whole_number("ticket", ticket, 0, commands.MAX_TICKET)
-        real_number("power_db", power_db, -100, 100)
-        indices, levels = np.asarray(symbols), constellation.levels
-        if indices.ndim != 1 or not len(indices) or indices.dtype.kind not in "iu":
-            raise ValueError(
-                f"symbols must be a flat, non-empty array of integers; got {indices.dtype} "
-                f"with shape {indices.shape}"
-            )
-        if indices.min() < 0 or indices.max() >= levels:
-            raise ValueError(
-                f"symbols must be from 0 to {levels - 1}; got {indices.min()} to {indices.max()}"
-            )
-        tag = commands.job_tag(job_id, len(indices), constellation)
-        loud = (
-            len(indices) if loud_symbols is None else whole_number("loud_symbols", loud_symbols, 0)
-        )
-        indices = indices.astype(np.min_scalar_type(levels - 1))
-        job = _Job(job_id, indices, constellation, ticket, power_db, loud)
-        with self._jobs_lock:
-            kept = [item for item in self._jobs.items() if item[1].name != job_id]
-            self._jobs = dict([*kept, (tag, job)][-MAX_JOBS:])
-
-    def discard(self, job_id: str) -> None:
-        """Forget a job, if it is held."""
-        with self._jobs_lock:
-            self._jobs = {tag: job for tag, job in self._jobs.items() if job.name != job_id}
-
-    @property
-    def running(self) -> bool:
-        """Whether the agent has been started, and neither `stop` nor a defect has ended it."""
-        return self._thread is not None and self._thread.is_alive()
-
-    @property
-    def status(self) -> NodeStatus:
-        return NodeStatus(
-            node=self.node,
-            connected=self._radio.connected,
-            error=self._error,
-            tx_gain_db=self._radio.tx_gain_db,
-            rx_gain_db=self._radio.rx_gain_db,
-            correction_hz=self._tuned_hz + self._fine_hz,
-            commands=self._obeyed,
-            jobs=tuple(job.name for job in self._jobs.values()),
-            core_version=self._core_version if self._radio.connected else None,
-        )
-
-    def _serve(self) -> None:
-        armed = True
-        try:
-            while not self._stopping.is_set():
-                try:
-                    if not armed:
-                        self._listen()
-                    armed = False
-                    capture = self._radio.finish()
-                    if capture is not None:
-                        self._obey(capture)
-                except RadioError as error:
-                    self._report(str(error))
-                    self._stopping.wait(_RECONNECT_S)
-                except ValueError as error:
-                    self._report(f"refused a command: {error}")
-        except BaseException as error:
-            self._error = f"stopped by {error!r}"
-            raise
-        finally:
-            self._radio.close()
-            self._radio.attend(False)
-
-    def _listen(self) -> None:
-        reconnects = not self._radio.connected
-        if reconnects:
-            self._core_version = self._radio.core_version
-        self._radio.arm(timing.LISTENING)
-        if reconnects:
-            logger.info("node %d: the radio is back", self.node)
-            self._error = ""
-
-    def _report(self, message: str) -> None:
-        if message != self._error:
-            logger.warning("node %d: %s", self.node, message)
-        self._error = message
+    def _work(self) -> None:
+        if not self._armed:
+            if not self._radio.connected:
+                self._check_radio()
+            self._radio.arm(timing.LISTENING)
+        self._armed = False
+        if (capture := self._radio.finish()) is not None:
+            self._obey(capture)
 
     def _obey(self, capture: Complex) -> None:
         heard = self._radio.now()
@@ -265,20 +106,7 @@ class NodeAgent:
             self._radio.rx_gain_db -= round(excess_db)
         rotation = ppdu.trailer_rotation(capture, packet)
         if rotation is not None:
-            self._set_offset(rotation * self._rate)
-
-    def _correct(self, correction: commands.Correction) -> None:
-        self._precoder = self._precoder.without(correction.shape)
-        self._radio.tx_gain_db -= correction.level_db
-        self._fine_hz -= correction.cfo_hz
-
-    def _set_offset(self, offset_hz: float) -> None:
-        """Send `offset_hz` above the present carrier from now on."""
-        tuned = 0.0
-        if abs(offset_hz) > _RETUNE_ABOVE * self._radio.settings.frequency_hz:
-            tuned = self._radio.retune(offset_hz)
-        self._tuned_hz += tuned
-        self._fine_hz = offset_hz - tuned
+            self._set_offset(rotation * self._rate, _RETUNE_ABOVE)
 
     def _arrival(self, cue: _Cue, after_s: float) -> float:
         """Return how late on this radio's samples a trigger comes, `after_s` after the first."""
@@ -311,32 +139,13 @@ class NodeAgent:
         bursts = command.bursts()
         program, cue = self._steady(program, cue, (len(bursts) - 1) * command.period / self._rate)
         end = self._end(cue, (len(bursts) - 1) * command.period + timing.duration(program))
-        # An attacker raises its gain and turns all but its loud symbols down again in the samples.
-        gain_db = self._radio.tx_gain_db
-        self._radio.tx_gain_db += min(max(job.power_db, 0), TX_GAIN_RANGE_DB[1] - gain_db)
-        try:
-            blocks = self._blocks(bursts, slot, job, cue, self._radio.tx_gain_db - gain_db)
+        with self._louder(job) as raised_db:
+            blocks = self._blocks(bursts, slot, job, cue, raised_db)
             # In each burst the core finds the trigger and its own reply.
             self._radio.answer(program, blocks, 2 * len(bursts), end, _GRACE * cue.wait_s)
-        finally:
-            self._radio.tx_gain_db = gain_db
-
-    def _asked_for(self, command: Aggregation, slot: int) -> _Job:
-        if command.levels:
-            symbols = commands.pattern(command.job, self.node, command.count, command.levels)
-            constellation = Constellation(command.levels, command.digits)
-            return _Job("pattern", symbols.astype(np.uint16), constellation)
-        job = self._jobs.get(command.job)
-        if job is None:
-            raise ValueError("it asks for a job that this node does not hold")
-        if job.ticket != (command.tickets[slot] if command.tickets else 0):
-            raise ValueError("it lacks the ticket that came with the job's symbols")
-        if command.first + max(command.pieces) * command.count >= len(job.symbols):
-            raise ValueError("it asks for parameters past the end of the job")
-        return job
 
     def _blocks(
-        self, bursts: Iterable[Aggregation], slot: int, job: _Job, cue: _Cue, raised_db: float
+        self, bursts: Iterable[Aggregation], slot: int, job: HeldJob, cue: _Cue, raised_db: float
     ) -> Iterator[Complex]:
         """Compute each burst's samples only when they are to be uploaded."""
         matrix = job.constellation.matrix

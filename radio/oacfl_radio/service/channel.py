@@ -1,5 +1,6 @@
 """The radio uplink's server half: it has the fusion service run the bursts."""
 
+import logging
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,7 +12,9 @@ import numpy as np
 
 from oacfl.channel.uplink import Block, Transmission, UplinkError
 from oacfl.core.checks import real_number, whole_number
+from oacfl.core.constellation import Constellation
 from oacfl.schemes import Scheme
+from oacfl.schemes.non_coherent import NonCoherent
 from oacfl.schemes.registry import sends_constellation
 from oacfl_radio.phy.ofdm import SUBCARRIERS, SYMBOL
 from oacfl_radio.protocol import Burst
@@ -20,21 +23,39 @@ from oacfl_radio.service.errors import AccessError, ServiceError
 from oacfl_radio.service.fusion_client import TRANSMIT, Job, RoundProgress
 from oacfl_radio.service.node_client import JobName, check_length
 from oacfl_radio.service.progress import ProgressLines
-from oacfl_radio.service.sender import read_receipt, read_ticket
+from oacfl_radio.service.sender import TESTBED_KEY, read_receipt, read_ticket
 from oacfl_radio.service.testbed import Testbed, read_testbed
 
 T = TypeVar("T")
+
+logger = logging.getLogger(__name__)
+
+_SHARED_CODES = (
+    "%d stock nodes share %d codes, so their counts are right on average but mostly not exact. "
+    "That suits a mean; for exact counts, set spreading = %d in the testbed file"
+)
 
 # The default deadline allows for a cold start, and for about a tenth of the usual speed.
 _START_S = 300.0
 _VALUES_A_SECOND = 1000
 
 
-def check_radios_send(scheme: Scheme | None) -> None:
-    if scheme is not None and not sends_constellation(scheme):
+def default_scheme(firmware: str) -> str | None:
+    return NonCoherent.name if firmware == "stock" else None
+
+
+def check_radios_send(scheme: Scheme | None, firmware: str = "oacfl") -> None:
+    if firmware == "stock":
+        if type(scheme) is not NonCoherent:
+            raise ValueError(
+                f"stock firmware cannot send the scheme {scheme.name if scheme else 'generic'}: "
+                "its radios share no phase. Choose the scheme non-coherent, or leave the scheme out"
+            )
+    elif scheme is not None and not sends_constellation(scheme):
+        stock = "--firmware stock, or " * (type(scheme) is NonCoherent)
         raise ValueError(
             f"the radios cannot send the scheme {scheme.name}: their transmitters modulate only a "
-            "constellation. Choose the scheme generic or simplex, or a simulated channel "
+            f"constellation. Choose the scheme generic or simplex, or {stock}a simulated channel "
             "(measured, awgn or rayleigh)"
         )
 
@@ -53,6 +74,11 @@ class RadioChannel:
             1000 complex values in it.
         on_progress: Is told of every burst that arrives. By default Flower's log gets a line for
             each transmission, with the round's radio time, and one every 10 s during a long one.
+
+    Attributes:
+        default_scheme: What is sent unless a scheme is named: non-coherent with stock firmware.
+        node_config: What a client needs to find its radio, besides its partition-id.
+        channel_uses: All the airtime that has been received.
     """
 
     sender = "radio"
@@ -68,6 +94,9 @@ class RadioChannel:
     ) -> None:
         self._on_progress = on_progress or ProgressLines()
         self.testbed = testbed if isinstance(testbed, Testbed) else read_testbed(testbed)
+        self.default_scheme = default_scheme(self.testbed.firmware)
+        self.node_config = {TESTBED_KEY: str(self.testbed.path)}
+        self.channel_uses, self._warned = 0, False
         self.min_nodes = whole_number("min_nodes", min_nodes, 1, len(self.testbed.nodes))
         self.timeout_s = (
             None if timeout_s is None else real_number("timeout_s", timeout_s, 1e-3, 1e7)
@@ -82,7 +111,7 @@ class RadioChannel:
             raise ValueError(f"it names node {number}, which {self.testbed.path} does not have")
 
     def check_scheme(self, scheme: Scheme | None) -> None:
-        check_radios_send(scheme)
+        check_radios_send(scheme, self.testbed.firmware)
 
     def receive(
         self, transmission: Transmission, payloads: Sequence[bytes], consume: Callable[[Block], T]
@@ -101,6 +130,9 @@ class RadioChannel:
             raise UplinkError(
                 f"{len(usable)} nodes can send, and min_nodes is {self.min_nodes}{shared}"
             )
+        if self.default_scheme and len(usable) > self.testbed.spreading and not self._warned:
+            self._warned = True
+            logger.warning(_SHARED_CODES, len(usable), self.testbed.spreading, len(usable))
         start, stop = transmission.window or (0, transmission.length)
         start, stop = max(start, 0), min(stop, transmission.length)
         if start >= stop:
@@ -114,6 +146,7 @@ class RadioChannel:
             self.min_nodes,
             (start, stop),
             tuple(tickets[number] for number in usable),
+            self.testbed.firmware,
         )
         try:
             blocks = self._collect(job, numbers, start, stop)
@@ -121,6 +154,7 @@ class RadioChannel:
             raise
         except ServiceError as cause:
             raise UplinkError(str(cause)) from cause
+        self.channel_uses += sum(block.channel_uses for block in blocks)
         dropped = {
             place: f"the radio of {self.testbed.nodes[number].name} "
             + ("was not heard, or not in sync" if number in usable else "has a second client")
@@ -139,7 +173,7 @@ class RadioChannel:
                 if reply.burst.first == start:  # it starts again whenever a node has been dropped
                     wasted = sum(block.channel_uses for block in blocks)
                     blocks, done = [], start
-                block = self._block(reply.burst, numbers, wasted)
+                block = self._block(reply.burst, job.constellation, numbers, wasted)
                 if block.start != done or (blocks and (block.active != blocks[0].active).any()):
                     raise UplinkError("the fusion service sent bursts that do not fit together")
                 blocks.append(block)
@@ -152,7 +186,9 @@ class RadioChannel:
             )
         return blocks
 
-    def _block(self, burst: Burst, numbers: list[int], wasted: int) -> Block:
+    def _block(
+        self, burst: Burst, constellation: Constellation, numbers: list[int], wasted: int
+    ) -> Block:
         gains = dict(zip(burst.nodes, burst.gains, strict=True))
         # Every subcarrier of every OFDM symbol's time counts, whatever the protocol did with it.
         samples = burst.airtime.seconds * self.testbed.fusion.radio.sample_rate_hz
@@ -163,4 +199,5 @@ class RadioChannel:
             active=np.array([[number in gains for number in numbers]]),
             gains=np.array([[gains.get(number, 0) for number in numbers]], np.complex64),
             channel_uses=wasted + round(samples / SYMBOL * len(SUBCARRIERS)),
+            counts=None if burst.coherent else burst.histograms(constellation),
         )

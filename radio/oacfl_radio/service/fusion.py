@@ -11,8 +11,9 @@ from typing import Any
 import oacfl
 from oacfl.core.constellation import Constellation
 from oacfl_radio.device import RadioError
-from oacfl_radio.protocol import Burst, FusionController, Measurement, SyncError, run_job
+from oacfl_radio.protocol import Burst, Measurement, SyncError, run_job
 from oacfl_radio.protocol.commands import checked_nodes
+from oacfl_radio.protocol.hosts import make_controller
 from oacfl_radio.protocol.measurement import take_trial
 from oacfl_radio.service import fusion_client as calls
 from oacfl_radio.service.errors import BusyError, ServiceError
@@ -28,6 +29,7 @@ from oacfl_radio.service.fusion_client import (
     Recordings,
     RoundProgress,
 )
+from oacfl_radio.service.network import ServiceNetwork
 from oacfl_radio.service.node_client import check_length
 from oacfl_radio.service.rpc import Empty
 from oacfl_radio.service.server import Service
@@ -42,15 +44,20 @@ Nodes = tuple[int, ...]
 class FusionService(Service):
     """Owns the fusion node's radio. A context manager, or `start` and `stop`.
 
-    It reaches the nodes only over the air, and never calls their services.
+    With the oacfl core it reaches the nodes only over the air. With stock firmware it calls their
+    services.
     """
 
     def __init__(self, testbed: Testbed) -> None:
         self._names = tuple(node.name for node in testbed.nodes)
-        self._fusion = FusionController(
+        self._network = ServiceNetwork(testbed.nodes)
+        self._fusion = make_controller(
             testbed.fusion.radio,
-            turnaround_s=testbed.turnaround_s,
-            key=testbed.fusion.read_command_key(),
+            testbed.fusion.read_command_key(),
+            self._network,
+            testbed.turnaround_s,
+            testbed.times,
+            testbed.spreading,
         )
         self._turns = Turns()
         self._core_version: tuple[int, int] | None = None
@@ -98,12 +105,18 @@ class FusionService(Service):
             airtime=self._fusion.airtime,
             bursts=self._last.number if self._last else 0,
             emulated=self._fusion.emulated,
+            firmware=radio.firmware,
         )
 
     def _transmit(self, job: Job) -> Generator[Heard | None, None, None]:
         nodes = self._numbers(job.nodes)
         check_length(job.length)
-        name = job.name
+        name, firmware = job.name, self.host.radio.firmware
+        if job.firmware != firmware:
+            raise ValueError(
+                f"it runs the firmware {firmware}, and the job is for {job.firmware}; put "
+                f"firmware = {firmware!r} in the testbed file of every host"
+            )
         if len(job.tickets) not in (0, len(job.nodes)):
             raise ValueError("a job has a ticket for each of its nodes, or none")
         bursts = run_job(
@@ -210,7 +223,8 @@ class FusionService(Service):
         heard = tuple(link.node for link in self._links(asked).links if link.heard)
         if not heard or (request.nodes is not None and heard != asked):
             silent = ", ".join(self._names[node] for node in asked if node not in heard)
-            raise ServiceError(f"nothing is heard from {silent}; check their services and radios")
+            advice = self._unreached() or "; check their services and radios"
+            raise ServiceError(f"nothing is heard from {silent}{advice}")
         return heard
 
     def _trial(self, request: Pattern, nodes: Nodes, trial: int) -> Heard:
@@ -251,9 +265,12 @@ class FusionService(Service):
             self._report(str(error))
             raise
         except SyncError as error:
-            raise ServiceError(str(error)) from None
+            raise ServiceError(f"{error}{self._unreached()}") from None
         finally:
             self._turns.release()
+
+    def _unreached(self) -> str:
+        return next((f"; {fault}" for fault in self._network.faults if fault), "")
 
     def _tend(self) -> None:
         if self._turns.take_for_watch():

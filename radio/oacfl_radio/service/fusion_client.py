@@ -76,6 +76,8 @@ class FusionState:
     bursts: int
     #: Whether its radio is emulated, so that times are by the emulator's clock.
     emulated: bool = False
+    #: Under "stock", `core_version` is that of ADI's firmware.
+    firmware: str = "oacfl"
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +157,8 @@ class Job:
     window: tuple[int, int] | None = None
     #: Empty, or the ticket from each node's receipt.
     tickets: tuple[int, ...] = ()
+    #: What the server takes the radios to run. It decides how their bursts are decoded.
+    firmware: str = "oacfl"
 
 
 STATUS = Method(rpc.FUSION, "Status", Empty, FusionState)

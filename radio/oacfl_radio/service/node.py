@@ -1,11 +1,13 @@
-"""A node's service: it takes symbols from the Flower client, and sends them when asked by radio."""
+"""A node's service: it takes symbols from the Flower client, and sends them when it is asked."""
 
 import threading
 
 import oacfl
 from oacfl_radio.device import RadioError
-from oacfl_radio.protocol import NodeAgent
+from oacfl_radio.protocol.hosts import make_agent
+from oacfl_radio.protocol.stock import Reply, StockAgent
 from oacfl_radio.service.errors import ServiceError
+from oacfl_radio.service.network import ORDER, Delivery
 from oacfl_radio.service.node_client import LOAD, STATUS, JobName, Load, NodeState, check_length
 from oacfl_radio.service.rpc import MAX_SYMBOLS, Empty
 from oacfl_radio.service.server import Service
@@ -20,11 +22,11 @@ class NodeService(Service):
             raise ValueError(f"{host.name} is the fusion node, which needs a FusionService")
         super().__init__(
             host,
-            {STATUS: lambda _: self._status(), LOAD: self._load},
+            {STATUS: lambda _: self._status(), LOAD: self._load, ORDER: self._obey},
             calls=8,
             request_bytes=MAX_SYMBOLS + (1 << 16),
         )
-        self._agent = NodeAgent(host.number, host.radio, key=host.read_command_key())
+        self._agent = make_agent(host.number, host.radio, host.read_command_key())
         self._jobs: set[JobName] = set()
         self._loading = threading.Lock()
 
@@ -44,7 +46,17 @@ class NodeService(Service):
             correction_hz=status.correction_hz,
             commands=status.commands,
             jobs=status.jobs,
+            firmware=self.host.radio.firmware,
         )
+
+    def _obey(self, request: Delivery) -> Reply:
+        if not isinstance(self._agent, StockAgent) or request.number != self._agent.node:
+            raise ValueError(
+                f"it is node {self._agent.node} with the firmware {self.host.radio.firmware}, and "
+                f"was given an order for the stock node {request.number}; use the same testbed "
+                "file on every host"
+            )
+        return self._agent.obey(request.order)
 
     def _load(self, request: Load) -> Empty:
         state = self._status()

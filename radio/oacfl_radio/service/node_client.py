@@ -29,16 +29,17 @@ class NodeState:
     connected: bool
     #: Why the radio is away, or why the last command was refused; otherwise empty.
     error: str
-    #: The FPGA core's major and minor version, while the radio is connected.
+    #: The version of the FPGA core, or of stock firmware, while the radio is connected.
     core_version: tuple[int, int] | None
     tx_gain_db: float
     rx_gain_db: int
     #: The whole frequency correction in force.
     correction_hz: float
-    #: The commands heard over the air and obeyed since the service started.
+    #: The commands obeyed since the service started.
     commands: int
     #: The transmissions whose symbols it holds, oldest first.
     jobs: tuple[str, ...]
+    firmware: str = "oacfl"
 
 
 @dataclass(frozen=True, order=True)

@@ -17,7 +17,8 @@ def require_extra(*modules: str) -> None:
 def require_driver() -> None:
     """Raise ServiceError, with the remedy, unless this host can open a Pluto."""
     require_extra("adi", "iio")
-    from oacfl_radio.device.connection import RadioError, libraries
+    from oacfl_radio.device import RadioError
+    from oacfl_radio.device.transceiver import libraries
 
     try:
         libraries()

@@ -1,6 +1,7 @@
 """How fast a testbed sums a model: random symbols take the way that a Flower round's take."""
 
 import secrets
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from oacfl.channel.uplink import Block, Transmission
 from oacfl.core.checks import whole_number
 from oacfl.core.constellation import Constellation
 from oacfl_radio.service.channel import RadioChannel
-from oacfl_radio.service.fusion_client import RoundProgress
+from oacfl_radio.service.fusion_client import FusionClient, RoundProgress
 from oacfl_radio.service.rpc import MAX_SYMBOLS
 from oacfl_radio.service.sender import load
 from oacfl_radio.service.testbed import Host, Testbed
@@ -19,7 +20,7 @@ from oacfl_radio.service.testbed import Host, Testbed
 
 @dataclass(frozen=True)
 class Speed:
-    """`seconds` runs from the first command to the last sum, with synchronising and repeats."""
+    """`seconds` runs from loading the nodes to the last sum, with synchronising and repeats."""
 
     nodes: int
     parameters: int
@@ -29,6 +30,11 @@ class Speed:
     wrong: int
     #: The nodes that were dropped on the way. The sums are those of the others.
     left_out: list[str]
+    #: The share of the histograms' entries that are right, and the mean error of an entry.
+    exact_counts: float
+    count_bias: float
+    #: "emulator" or "host".
+    clock: str
 
 
 def check(nodes: int, parameters: int, constellation: Constellation, seed: int) -> None:
@@ -60,22 +66,29 @@ def measure_speed(
         seen[:] = [progress]
         on_progress(progress)
 
-    def decode(block: Block) -> NDArray[np.int64]:
-        histograms = constellation.decode(block.received, int(block.active.sum()))
-        return np.asarray(histograms @ np.arange(levels))
+    def decode(block: Block) -> NDArray[np.int16]:
+        counts, senders = block.counts, int(block.active.sum())
+        found = constellation.decode(block.received, senders) if counts is None else counts
+        return found.astype(np.int16)
 
+    started = time.monotonic()
     receipts = [load(host, transmission, symbols(host)) for host in hosts]
     channel = RadioChannel(testbed, on_progress=watch)
     errors = np.concatenate(channel.receive(transmission, receipts, decode))
-    (last,) = seen
+    (last,), seconds = seen, time.monotonic() - started
+    if emulated := FusionClient(testbed.fusion).status().emulated:
+        seconds = last.seconds
     for host in hosts:
         if host.number in last.nodes:
-            errors -= symbols(host)
+            errors[np.arange(parameters), symbols(host)] -= 1
     return Speed(
         nodes=len(last.nodes),
         parameters=parameters,
-        seconds=last.seconds,
-        parameters_per_second=parameters / last.seconds,
-        wrong=int(np.count_nonzero(errors)),
+        seconds=seconds,
+        parameters_per_second=parameters / seconds,
+        wrong=int(np.count_nonzero(errors @ np.arange(levels, dtype=np.int32))),
         left_out=[host.name for host in hosts if host.number not in last.nodes],
+        exact_counts=1 - np.count_nonzero(errors) / errors.size,
+        count_bias=float(errors.mean()),
+        clock="emulator" if emulated else "host",
     )

@@ -6,7 +6,7 @@ import ipaddress
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,17 +20,21 @@ from oacfl_radio.device.settings import (
     FUSION_RX_GAIN_RANGE_DB,
     SAMPLE_RATE_RANGE_HZ,
     RadioSettings,
+    as_firmware,
 )
 from oacfl_radio.fpga.exchange import MAX_NODES
 from oacfl_radio.phy.ofdm import SAMPLE_RATE_HZ
+from oacfl_radio.phy.tones import MAX_SPREADING, SPREADING
+from oacfl_radio.protocol.pace import Times
 
-#: Version 2 has a command key, and version 1 has none.
-FORMAT_VERSION = 2
+#: Version 2 adds the command key, and version 3 the keys of `_VERSION_3`.
+FORMAT_VERSION = 3
 #: Names the testbed file wherever no path is given.
 ENVIRONMENT_VARIABLE = "OACFL_TESTBED"
 #: The fusion service's default port. That of node n is n + 1 higher.
 FIRST_PORT = 18500
 
+_VERSION_3 = {"firmware", "spreading", "times"}
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9][\w.-]*)):([0-9]{1,5})", re.ASCII)
 _NAME = re.compile(r"(?=.*\S)[^\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 _TOKEN = re.compile(r"[!-~]{16,512}")
@@ -119,12 +123,23 @@ def read_token(path: Path) -> str:
 
 @dataclass(frozen=True)
 class Testbed:
-    """A testbed file's content. `turnaround_s` is the time that hosts get after a transmission."""
+    """A testbed file's content.
+
+    Attributes:
+        turnaround_s: The time that hosts get after a transmission; `times` has their others.
+        spreading: Under stock firmware, the most OFDM symbols that a tone lasts.
+    """
 
     path: Path
     fusion: Host
     nodes: tuple[Host, ...]
     turnaround_s: float
+    times: Times = field(default_factory=Times)
+    spreading: int = SPREADING
+
+    @property
+    def firmware(self) -> str:
+        return self.fusion.radio.firmware
 
     def node(self, which: str | int) -> Host:
         """The node with this name or, failing that, with this number."""
@@ -167,6 +182,12 @@ class _NodeTable(_HostTable):
     partition_id: int | None = Field(None, ge=0)
 
 
+class _TimesTable(_Table):
+    retune_s: float = Times.retune_s
+    sample_s: float = Times.sample_s
+    burst_s: float = Times.burst_s
+
+
 class _TopTable(_Table):
     format_version: int = FORMAT_VERSION
     frequency_hz: float = Field(ge=FREQUENCY_RANGE_HZ[0], le=FREQUENCY_RANGE_HZ[1])
@@ -174,6 +195,9 @@ class _TopTable(_Table):
         SAMPLE_RATE_HZ, ge=SAMPLE_RATE_RANGE_HZ[0], le=SAMPLE_RATE_RANGE_HZ[1]
     )
     turnaround_s: float = Field(0.05, ge=0, le=2)
+    firmware: str = "oacfl"
+    spreading: int = Field(SPREADING, ge=1, le=MAX_SPREADING)
+    times: dict[str, Any] = {}
     ca_file: str | None = None
     token_file: str | None = None
     command_key_file: str | None = Field(None, min_length=1)
@@ -191,10 +215,13 @@ _ADVICE = {
 }
 
 
-def read_testbed(path: str | os.PathLike[str] | None = None) -> Testbed:
+def read_testbed(
+    path: str | os.PathLike[str] | None = None, *, firmware: str | None = None
+) -> Testbed:
     """Read and check a testbed file; by default the one that OACFL_TESTBED names.
 
     Paths in it are relative to its own folder. Raises ValueError, naming the key, if it is wrong.
+    `firmware` stands for that key if the file has none.
     """
     path = path or os.environ.get(ENVIRONMENT_VARIABLE)
     if not path:
@@ -202,9 +229,17 @@ def read_testbed(path: str | os.PathLike[str] | None = None) -> Testbed:
     file = Path(path).expanduser().absolute()
     entries = read_toml(file)
     try:
-        return build_testbed(file, entries)
+        return build_testbed(file, with_firmware(entries, firmware))
     except ValueError as cause:
         raise ValueError(f"{path}: {cause}") from None
+
+
+def with_firmware(entries: Mapping[str, Any], firmware: str | None) -> dict[str, Any]:
+    if firmware is None:
+        return dict(entries)
+    if entries.get("firmware", as_firmware(firmware)) != firmware:
+        raise ValueError(f"it has firmware = {entries['firmware']!r}; leave out --firmware")
+    return {**entries, "firmware": firmware}
 
 
 def format_testbed(entries: Mapping[str, Any]) -> str:
@@ -212,22 +247,33 @@ def format_testbed(entries: Mapping[str, Any]) -> str:
     apart = ("nodes", "format-version", "format_version")
     top = {key: value for key, value in entries.items() if key not in apart}
     tables = [f"\n[[nodes]]\n{tomli_w.dumps(node)}" for node in entries["nodes"]]
-    return tomli_w.dumps({"format_version": _version(top), **top}) + "".join(tables)
+    return tomli_w.dumps({"format_version": version_of(top), **top}) + "".join(tables)
 
 
-def _version(entries: Mapping[str, Any]) -> int:
-    return FORMAT_VERSION if {"command-key-file", "command_key_file"} & set(entries) else 1
+def version_of(entries: Mapping[str, Any]) -> int:
+    """The first version that has all these keys, so that older releases read what they can."""
+    return FORMAT_VERSION if _VERSION_3 & set(entries) else 1 + _has_command_key(entries)
+
+
+def _has_command_key(entries: Mapping[str, Any]) -> bool:
+    return bool({"command-key-file", "command_key_file"} & set(entries))
 
 
 def build_testbed(path: Path, entries: Mapping[str, Any]) -> Testbed:
     """Check the entries of a testbed file that is, or will be, at `path`."""
     version = entries.get("format_version", entries.get("format-version", 1))
-    if isinstance(version, int) and version not in (1, _version(entries)):
+    if isinstance(version, int) and version not in (1, 1 + _has_command_key(entries), 3):
         raise ValueError(
-            f"it has format_version {version!r}, and this oacfl reads 1, or {FORMAT_VERSION} with "
-            "a command-key-file"
+            f"it has format_version {version!r}, and this oacfl reads 1, or 2 with a "
+            f"command-key-file, or {FORMAT_VERSION}"
         )
     top = _validate(_TopTable, entries)
+    if as_firmware(top.firmware) != "stock" and "spreading" in top.model_fields_set:
+        raise ValueError("spreading goes with firmware = 'stock'")
+    try:
+        times = Times(**dict(_validate(_TimesTable, top.times)))
+    except ValueError as cause:
+        raise ValueError(f"[times]: {str(cause).replace('_s ', '-s ', 1)}") from None
     if not 1 <= len(top.nodes) <= MAX_NODES:
         raise ValueError(
             f"a testbed has 1 to {MAX_NODES} nodes, one for each bit of a command's recipient "
@@ -242,7 +288,7 @@ def build_testbed(path: Path, entries: Mapping[str, Any]) -> Testbed:
             name = f" ({table['name']!r:.70})" if "name" in table else ""
             raise ValueError(f"{where}{name}: {cause}") from None
     _check_distinct(hosts)
-    return Testbed(path, hosts[0], tuple(hosts[1:]), top.turnaround_s)
+    return Testbed(path, hosts[0], tuple(hosts[1:]), top.turnaround_s, times, top.spreading)
 
 
 def _validate(model: type[_T], entries: Mapping[str, Any]) -> _T:
@@ -252,7 +298,7 @@ def _validate(model: type[_T], entries: Mapping[str, Any]) -> _T:
         if name not in model.model_fields:
             if name in _TopTable.model_fields:
                 raise ValueError(f"{key} belongs at the top of the file, before the first table")
-            known = [field.replace("_", "-") for field in model.model_fields]
+            known = [own.replace("_", "-") for own in model.model_fields]
             raise ValueError(unknown("key", key, known))
         if name in values:
             raise ValueError(f"{name.replace('_', '-')} is set twice")
@@ -280,9 +326,8 @@ def _host(folder: Path, top: _TopTable, number: int | None, entries: Mapping[str
         whole_number("rx-gain-db", table.rx_gain_db, *FUSION_RX_GAIN_RANGE_DB)
     options = table.model_dump(include={"tx_gain_db", "rx_gain_db", "timeout_s"}, exclude_none=True)
     try:
-        radio = RadioSettings(
-            table.radio.strip(), top.frequency_hz, sample_rate_hz=top.sample_rate_hz, **options
-        )
+        options |= {"sample_rate_hz": top.sample_rate_hz, "firmware": top.firmware}
+        radio = RadioSettings(table.radio.strip(), top.frequency_hz, **options)
     except ValueError as cause:
         key, rule = str(cause).split(" ", 1)
         raise ValueError(f"{'radio' if key == 'uri' else key.replace('_', '-')} {rule}") from None

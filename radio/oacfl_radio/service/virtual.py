@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import tomli_w
 
+from oacfl_radio.device.settings import as_firmware
 from oacfl_radio.ports import free_ports as free_ports
 from oacfl_radio.protocol.commands import check_node_count
 from oacfl_radio.service.fusion import FusionService
@@ -17,10 +18,11 @@ from oacfl_radio.service.requirements import require_driver
 from oacfl_radio.service.server import Service
 from oacfl_radio.service.testbed import (
     FIRST_PORT,
-    FORMAT_VERSION,
     Testbed,
     format_testbed,
     read_testbed,
+    version_of,
+    with_firmware,
 )
 from oacfl_radio.virtual import Environment, VirtualTestbed
 from oacfl_radio.virtual.testbed import FREQUENCY_HZ
@@ -38,6 +40,7 @@ class VirtualServices:
         nodes: How many nodes, or their names, or a testbed whose radios are all ip:127.0.0.1:PORT.
             For the first two, a testbed file with free ports and secrets of its own is written to
             a temporary folder.
+        firmware, spreading: Those keys of that file.
 
     Attributes:
         testbed: What clients need. Its `path` can be given to other processes.
@@ -58,7 +61,12 @@ class VirtualServices:
         *,
         seed: int = 0,
         environment: Environment | None = None,
+        firmware: str | None = None,
+        spreading: int | None = None,
     ) -> None:
+        self._keys = with_firmware({} if spreading is None else {"spreading": spreading}, firmware)
+        if self._keys and isinstance(nodes, Testbed):
+            raise ValueError("a testbed has its own firmware and spreading")
         self._nodes, self._seed, self._environment = nodes, seed, environment
         self._services: dict[int | None, Service] = {}
         self._exits = ExitStack()
@@ -72,7 +80,12 @@ class VirtualServices:
                 self.radios = exits.enter_context(radios)
             else:
                 names = self._nodes if isinstance(self._nodes, Sequence) else _names(self._nodes)
-                radios = VirtualTestbed(len(names), seed=self._seed, environment=self._environment)
+                radios = VirtualTestbed(
+                    len(names),
+                    seed=self._seed,
+                    environment=self._environment,
+                    firmware=as_firmware(self._keys.get("firmware", "oacfl")),
+                )
                 self.radios = exits.enter_context(radios)
                 folder = exits.enter_context(tempfile.TemporaryDirectory(prefix="oacfl-testbed-"))
                 self.testbed = self._describe(Path(folder), names)
@@ -104,7 +117,8 @@ class VirtualServices:
             (folder / name).write_text(secrets.token_hex(32))
         uris = [self.radios.uri(node) for node in (None, *range(len(names)))]
         entries = _entries(names, uris, free_ports(len(uris)))
-        text = tomli_w.dumps({"format_version": FORMAT_VERSION, **files, **entries})
+        entries = files | self._keys | entries
+        text = tomli_w.dumps({"format_version": version_of(entries), **entries})
         (folder / "testbed.toml").write_text(text, encoding="utf-8")
         return read_testbed(folder / "testbed.toml")
 
@@ -122,17 +136,20 @@ def emulate(
                 f"one must be '{_EMULATED}PORT'"
             )
         ports.append(int(port))
-    return VirtualTestbed(len(testbed.nodes), seed=seed, environment=environment, ports=ports)
+    nodes, firmware = len(testbed.nodes), testbed.fusion.radio.firmware
+    return VirtualTestbed(nodes, seed=seed, environment=environment, ports=ports, firmware=firmware)
 
 
-def virtual_file(nodes: int, ports: Sequence[int] | None = None) -> str:
+def virtual_file(
+    nodes: int, ports: Sequence[int] | None = None, firmware: str | None = None
+) -> str:
     """A testbed file for emulated radios. `ports` are the services' and then the radios'."""
     names = _names(nodes)
     if ports is None:
         firsts = FIRST_PORT, _FIRST_RADIO_PORT
         ports = [first + place for first in firsts for place in range(nodes + 1)]
     uris = [f"{_EMULATED}{port}" for port in ports[nodes + 1 :]]
-    return format_testbed(_entries(names, uris, ports[: nodes + 1]))
+    return format_testbed(with_firmware(_entries(names, uris, ports[: nodes + 1]), firmware))
 
 
 def _names(nodes: int) -> list[str]:

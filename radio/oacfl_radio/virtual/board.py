@@ -1,15 +1,15 @@
-"""One emulated Pluto: a transceiver, the FPGA core's model and the two DMAs."""
+"""One emulated Pluto: a transceiver, its FPGA and the two DMAs."""
 
 import errno
-import math
-from collections import deque
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oacfl_radio.fpga import registers
 from oacfl_radio.fpga.model import CoreModel
+from oacfl_radio.virtual.core_dma import CoreDma
 from oacfl_radio.virtual.environment import Environment
+from oacfl_radio.virtual.gated_dma import GatedDma
 from oacfl_radio.virtual.kernels import Counts
 from oacfl_radio.virtual.transceiver import Transceiver
 
@@ -27,22 +27,35 @@ class Board:
     ) -> None:
         self.transceiver = Transceiver(environment, random)
         self.powered = True
-        #: Stock firmware has no mailbox, which leaves the core in bypass.
+        #: Without a mailbox the core stays in bypass, where it is as good as absent.
         self.stock_firmware = False
+        #: The bits of the mailbox's request word that are not wired, and stay low.
+        self.stuck_bits = 0
         #: The transmissions, by number, that this radio does not hear.
         self.deaf_for: set[int] = set()
+        #: While its host waits for a capture: since when, how long each wait lasts, and for how
+        #: long the host is then deaf as it rebuilds its buffer.
+        self.listening: tuple[float, float, float] | None = None
         self._memory = memory
-        self._reset()
+        self._boot(None)
 
-    def power(self, on: bool) -> None:
+    def power(self, on: bool, release: str | None = None) -> None:
+        """Start afresh, with this release of ADI's firmware or else with the oacfl core."""
         self.powered = on
         self.transceiver.power_up()
-        self._reset()
+        self._boot(release)
 
-    def _reset(self) -> None:
+    def _boot(self, release: str | None) -> None:
+        self.release, self.stock_firmware = release, release is not None
         self.core = CoreModel(self._memory)
-        self._tx_blocks: deque[int] = deque()
-        self.open_rx(0, 0, 0.0)
+        self.dma = GatedDma(self.transceiver) if release else CoreDma(self.core, self.transceiver)
+
+    def hears(self, transmission: int, now: float) -> bool:
+        if self.listening:
+            since, timeout_s, rebuilding_s = self.listening
+            if (now - since) % (timeout_s + rebuilding_s) > timeout_s:
+                return False
+        return transmission not in self.deaf_for
 
     def read_register(self, address: int) -> int:
         if self.stock_firmware or address not in _MAILBOX:
@@ -50,85 +63,12 @@ class Board:
         return self.core.reg_read(address)
 
     def write_register(self, address: int, value: int) -> None:
-        if not 0 <= value < 1 << 32:
+        # On hardware the request word would switch the decimator, which no driver of ours may do.
+        if not 0 <= value < 1 << 32 or (self.release and address in _MAILBOX):
             raise OSError(errno.EINVAL, "value")
         if not self.stock_firmware and address == registers.MAILBOX_REQUEST:
-            self.core.reg_write(address, value)
-
-    # The TX DMA.
-
-    def push(self, samples: Counts) -> None:
-        self.core.push_tx(samples)
-        self._tx_blocks.append(len(samples))
-
-    def unsent_blocks(self) -> int:
-        sent = sum(self._tx_blocks) - self.core.tx_pending
-        while self._tx_blocks and self._tx_blocks[0] <= sent:
-            sent -= self._tx_blocks.popleft()
-        return len(self._tx_blocks)
+            self.core.reg_write(address, value & ~self.stuck_bits)
 
     def close_tx(self) -> None:
-        self.core.clear_tx()
-        self._tx_blocks.clear()
+        self.dma.close_tx()
         self.transceiver.select_source(tones=True)
-
-    # The RX DMA. It fills every kernel buffer but the one that the host has last read.
-
-    def open_rx(self, samples: int, blocks: int, now: float) -> None:
-        """Start the DMA on `blocks` buffers of `samples`, or with zeros stop it."""
-        self._block, self._room = samples, samples * blocks
-        self._taken: deque[Counts] = deque()
-        self._count = 0
-        self._lent = False
-        self._drained_at = now
-
-    @property
-    def streams(self) -> bool:
-        """Whether the ADC's samples go straight into the DMA."""
-        return self._room > 0 and self.core.bypassed
-
-    def stream(self, samples: Counts) -> None:
-        self._take(samples[: self._room].copy())
-
-    def drain(self, now: float) -> None:
-        """Take what the core has read out of its capture buffer by now."""
-        elapsed, self._drained_at = now - self._drained_at, now
-        if self._room and self.core.fill:
-            self._take(self.core.pop_capture(min(self._room, round(elapsed * self._readout_hz))))
-
-    def return_block(self) -> None:
-        self._room += self._block * self._lent
-        self._lent = False
-
-    @property
-    def starved(self) -> bool:
-        """Whether the next block is not whole yet."""
-        return self._count < self._block
-
-    def block_due(self) -> float:
-        """Return the time at which the next block is whole; infinity while that is not known."""
-        missing = max(self._block - self._count, 0)
-        if missing and (self.core.bypassed or self.core.fill < missing):
-            return math.inf
-        return self._drained_at + missing / self._readout_hz
-
-    def lend_block(self) -> Counts:
-        if self.starved:  # by a rounding error
-            self._take(self.core.pop_capture(self._block - self._count))
-        parts, count = [], 0
-        while count < self._block:
-            parts.append(self._taken.popleft())
-            count += len(parts[-1])
-        samples = np.concatenate(parts)
-        self._taken.appendleft(samples[self._block :])
-        self._count, self._lent = self._count - self._block, True
-        return samples[: self._block]
-
-    @property
-    def _readout_hz(self) -> float:
-        return self.transceiver.sample_rate_hz / registers.READOUT_CYCLES
-
-    def _take(self, samples: Counts) -> None:
-        self._taken.append(samples)
-        self._count += len(samples)
-        self._room -= len(samples)

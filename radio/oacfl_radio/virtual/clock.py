@@ -28,6 +28,8 @@ class Host:
     time: float = 0.0
     #: Its computing since then, in seconds.
     computing: float = 0.0
+    #: Whether that includes the samples of its next block.
+    prepared: bool = False
     #: Whether it takes part in the protocol. Other programs cost no time and are not waited for.
     attending: bool = False
     #: Whether the clock has run out of patience and gone on without it.

@@ -2,13 +2,18 @@
 
 from collections import defaultdict
 from functools import cache
+from itertools import starmap
 
 from oacfl_radio.device.clock import CLOCK_DEVICE
+from oacfl_radio.device.tdd import TDD_DEVICE
+from oacfl_radio.virtual import tdd
 from oacfl_radio.virtual.transceiver import ADC, DAC, DEVICE_NAMES, POWER_UP
 
 REGISTER_ACCESS = f"{ADC} DEBUG direct_reg_access"
 CLOCK = "iio:device9"
-_CLOCK_ATTRIBUTES = ("now", "sleep_until", "attending", "next_round")
+#: The clock's attributes by which a host reports work that its radio does not see.
+WORK = ("computed", "calls", "bytes")
+_CLOCK_ATTRIBUTES = ("now", "sleep_until", "attending", "idle", "next_round", *WORK)
 
 # libiio validates what it is sent, so the document must carry its own grammar.
 _PROLOGUE = """<?xml version="1.0" encoding="utf-8"?>
@@ -31,18 +36,22 @@ _PROLOGUE = """<?xml version="1.0" encoding="utf-8"?>
 <context name="xml" description="oacfl virtual testbed">
 <context-attribute name="hw_model" value="Emulated ADALM-Pluto"/>
 """
+_FIRST_TDD = "v0.38"
 _TONE_NAMES = {f"altvoltage{n}": f"TX1_{'IQ'[n // 2]}_F{n % 2 + 1}" for n in range(4)}
 _STREAMS = {ADC: ("input", "le:S12/16&gt;&gt;0"), DAC: ("output", "le:S16/16&gt;&gt;0")}
 
 
 @cache
-def context_xml() -> str:
+def context_xml(release: str | None) -> str:
+    """`release` is that of ADI's firmware, or None for the one with the oacfl core."""
     attributes = "".join(f'<attribute name="{name}"/>' for name in _CLOCK_ATTRIBUTES)
     clock = f'<device id="{CLOCK}" name="{CLOCK_DEVICE}">{attributes}</device>'
-    return _PROLOGUE + "".join(map(_device, DEVICE_NAMES)) + clock + "</context>"
+    version = f'<context-attribute name="fw_version" value="{release or "oacfl"}"/>'
+    names = DEVICE_NAMES | ({tdd.TDD: TDD_DEVICE} if release and release >= _FIRST_TDD else {})
+    return _PROLOGUE + version + "".join(starmap(_device, names.items())) + clock + "</context>"
 
 
-def _device(device: str) -> str:
+def _device(device: str, label: str) -> str:
     parts: list[str] = []
     channels: dict[tuple[str, str], str] = defaultdict(str)
     if device in _STREAMS:
@@ -50,13 +59,13 @@ def _device(device: str) -> str:
         for rail in range(2):
             element = f'<scan-element index="{rail}" format="{layout}"/>'
             channels[direction, f"voltage{rail}"] = element
-    for key in [*POWER_UP, REGISTER_ACCESS]:
+    for key in [*POWER_UP, *tdd.POWER_UP, REGISTER_ACCESS]:
         owner, *place, name = key.split()
         if owner == device and len(place) == 2:
             channels[place[0].lower(), place[1]] += f'<attribute name="{name}"/>'
         elif owner == device:
             parts.append(f'<{"debug-" if place else ""}attribute name="{name}"/>')
     for (direction, name), content in channels.items():
-        label = f' name="{_TONE_NAMES[name]}"' if device == DAC and name in _TONE_NAMES else ""
-        parts.append(f'<channel id="{name}"{label} type="{direction}">{content}</channel>')
-    return f'<device id="{device}" name="{DEVICE_NAMES[device]}">{"".join(parts)}</device>'
+        tone = f' name="{_TONE_NAMES[name]}"' if device == DAC and name in _TONE_NAMES else ""
+        parts.append(f'<channel id="{name}"{tone} type="{direction}">{content}</channel>')
+    return f'<device id="{device}" name="{label}">{"".join(parts)}</device>'

@@ -3,9 +3,14 @@
 The scatter of the gains is the paper's measurement. The other values are assumptions.
 """
 
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
+
+import numpy as np
 
 from oacfl.core.checks import real_number
+
+# The share of requests in which the operating system gives the host's core to something else.
+_PAUSED_REQUESTS = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +53,8 @@ class Environment:
     #: About what a host needs to answer a command. Every time in `HostTimes` is in proportion to
     #: it, so 0.15 makes the hosts three times slower.
     turnaround_s: float = 0.05
+    #: How much the hosts' times vary; see `HostTimes.jitter`. At 0 they do not.
+    host_jitter: float = 1.0
     #: From one round to the next, while the clients train and Flower exchanges its messages.
     between_rounds_s: float = 10.0
 
@@ -70,15 +77,32 @@ class HostTimes:
     #: Decoding each captured sample, and each capture besides.
     demodulation: float = 1 / 4e6
     capture: float = 4e-3
-    #: Each change of a carrier, the clocks or the filters, and each calibration.
+    #: Each change of a carrier, the clocks or the filters.
     retuning: float = 30e-3
-    #: The DMA memory for each sample of a new buffer and its kernel buffers.
+    #: The receiver's DC calibration, for which ADI's driver allows 6 s.
+    dc_calibration: float = 0.6
+    #: The DMA memory of a new buffer: for each of its kernel buffers, and for each sample in them.
+    mapping: float = 0.1e-3
     allocation: float = 4e-9
+    #: Each call to a service or reply in a stream, and each byte in them.
+    call: float = 2e-3
+    byte: float = 1e-8
+    #: Every request is late by a random time with the mean `jitter`, and a few by `pause` more.
+    jitter: float = 0.2e-3
+    pause: float = 10e-3
 
     @classmethod
     def of(cls, environment: Environment) -> "HostTimes":
         slowness = environment.turnaround_s / Environment.turnaround_s
-        return cls(*(seconds * slowness for seconds in astuple(cls())))
+        times, varying = (
+            cls(*(seconds * slowness for seconds in astuple(cls()))),
+            environment.host_jitter,
+        )
+        return replace(times, jitter=times.jitter * varying, pause=times.pause * varying)
+
+    def draw_request(self, random: np.random.Generator) -> float:
+        paused = random.random() < _PAUSED_REQUESTS
+        return self.request + self.jitter * random.exponential() + self.pause * paused
 
 
 _RANGES = {
@@ -100,8 +124,13 @@ _RANGES = {
     "tx_image_loss_db": (0, 200),
     "lo_leakage_dbfs": (-200, 0),
     "turnaround_s": (0.001, 60),
+    "host_jitter": (0, 100),
     "between_rounds_s": (0, 1e6),
 }
 
 #: The rooms that the commands offer by name.
-ROOMS = {"paper": Environment(), "calm": Environment(gain_scatter=0)}
+ROOMS = {
+    "paper": Environment(),
+    "calm": Environment(gain_scatter=0),
+    "slow-hosts": Environment(turnaround_s=6 * Environment.turnaround_s),
+}

@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oacfl.channel.models.measured import MEASURED
-from oacfl_radio.device.connection import ADC_FULL_SCALE
+from oacfl_radio.device.transceiver import ADC_FULL_SCALE
 from oacfl_radio.fpga.kernel import CORE, Record
 from oacfl_radio.fpga.registers import CAPTURE_DEPTH
 from oacfl_radio.phy.ofdm import amplitude
 from oacfl_radio.virtual import kernels
 from oacfl_radio.virtual.board import Board
+from oacfl_radio.virtual.core_dma import CoreDma
 from oacfl_radio.virtual.environment import Environment
+from oacfl_radio.virtual.gated_dma import GatedDma
 from oacfl_radio.virtual.kernels import PHASE_STEP
 from oacfl_radio.virtual.paths import REACH, Paths
 
@@ -21,6 +23,8 @@ from oacfl_radio.virtual.paths import REACH, Paths
 _FRAME = 4096
 # A shorter pause belongs to the transmission around it.
 _PAUSE_SAMPLES = 2048
+# Samples are computed from so long before a gate opens, since its clock drifts meanwhile.
+_GATE_MARGIN = 256
 _NOISE_TABLE = 1 << 19
 _ADC_NOISE_COUNTS = 1.0
 # The bandwidth of the synthesisers' phase noise.
@@ -69,17 +73,25 @@ class Medium:
     def notice(self, board: Board) -> None:
         """Take note of what a host may have changed."""
         radio: Record = self._radios[self.boards.index(board)]
-        radio["rate_hz"], radio["streams"] = board.transceiver.sample_rate_hz, board.streams
+        streams = isinstance(board.dma, CoreDma) and board.dma.streams
+        radio["rate_hz"], radio["streams"] = board.transceiver.sample_rate_hz, streams
+
+    def catch_up(self, board: Board) -> None:
+        """Bring a board's DMAs to the present, before its host acts on them."""
+        board.dma.drain(self.now)
+        if isinstance(board.dma, GatedDma) and not self.active:
+            board.transceiver.drift_to(self.now)
+            board.dma.locate(self.now)
 
     @property
     def at_rest(self) -> bool:
         """Whether nothing will happen until a host steps in."""
-        return not self.active and kernels.idle_seconds(self._cores, self._radios) == math.inf
+        return not self.active and self._idle_seconds() == math.inf
 
     def step(self, limit: float) -> bool:
         """Move towards the time `limit` by a pause or a frame. Returns whether it was a frame."""
         if not self.active:
-            idle = kernels.idle_seconds(self._cores, self._radios)
+            idle = self._idle_seconds()
             if idle:
                 kernels.skip(self._cores, self._radios, min(idle, limit - self.now))
                 self.now = min(self.now + idle, limit)
@@ -90,26 +102,45 @@ class Medium:
         self._run_frame(max(knots, 1) * PHASE_STEP)
         return True
 
+    def _gated(self) -> list[tuple[int, GatedDma]]:
+        dmas = enumerate(board.dma for board in self.boards)
+        return [(place, dma) for place, dma in dmas if isinstance(dma, GatedDma)]
+
+    def _idle_seconds(self) -> float:
+        """For how long no radio sends or captures, unless a host steps in."""
+        seconds = float(kernels.idle_seconds(self._cores, self._radios))
+        for place, dma in self._gated():
+            if not self.active:
+                dma.locate(self.now)
+            samples = max(dma.idle_samples() - _GATE_MARGIN, 0)
+            seconds = min(seconds, samples / self._radios["rate_hz"][place])
+        return seconds
+
     def _begin(self) -> None:
         """Let the room drift through the pause, and draw what stays the same in a transmission."""
         boards, radios, random = self.boards, self._radios, self._random
         seconds, self._drifted_at = self.now - self._drifted_at, self.now
         self._paths.drift(seconds)
         for board in boards:
-            board.drain(self.now)
-            board.transceiver.drift(seconds)
+            board.transceiver.drift_to(self.now)
+            self.catch_up(board)
             # Over such times the synthesisers' phases are anyone's guess.
             board.transceiver.phases += random.uniform(-np.pi, np.pi)
-        busy = (board for board in boards if board.streams or board.core.busy)
+        busy = (board for board in boards if board.dma.busy or self._streaming(board))
         self._leader = next(busy, boards[0]).transceiver
         self._rate = self._leader.sample_rate_hz
         self._filters = self._paths.taps([board.transceiver for board in boards], self._rate)
         scatter = MEASURED.draw((len(boards) - 1,), random) ** self._environment.gain_scatter
         radios["gain"], radios["scattered_gain"] = 1, np.r_[1, scatter]
+        for place, _ in self._gated():  # no pilot exchange marks where its scatter sets in
+            radios["gain"][place] = radios["scattered_gain"][place]
         radios["silent_from"] = -self._history
         self._air[:, :, : self._history] = 0
         self._followed: list[tuple[int, bool]] = []
         self._sent, self.active = False, True
+
+    def _streaming(self, board: Board) -> bool:
+        return bool(self._radios["streams"][self.boards.index(board)])
 
     def _follow_hosts(self) -> None:
         """Bring gains, carriers and flaws up to date, if a host has changed any."""
@@ -123,7 +154,7 @@ class Medium:
         self._offsets = carriers - self._leader.carriers_hz[0]
         present = np.array([board.powered for board in boards]) & (radios["rate_hz"] == rate)
         in_band = (np.abs(self._offsets) < rate / 4) & present[:, None]
-        hears = [self.transmissions not in board.deaf_for for board in boards]
+        hears = [board.hears(self.transmissions, self._drifted_at) for board in boards]
         tx = np.array([each.tx_amplitude for each in transceivers]) * in_band[:, 0]
         rx = np.array([each.rx_amplitude for each in transceivers])
         gains = np.outer(rx * in_band[:, 1] * hears, tx)
@@ -140,10 +171,14 @@ class Medium:
 
     def _run_frame(self, samples: int) -> None:
         boards, cores, radios, history = self.boards, self._cores, self._radios, self._history
+        gated = self._gated()
+        for place, dma in gated:  # its core is in bypass, and sends at once what it is given
+            boards[place].core.push_tx(dma.transmit(samples))
+            radios["streams"][place] = dma.captures_within(samples)
         # The kernel gets a copy of as much of each TX queue as one frame can use.
         heads, ends = cores["tx_head"].copy(), cores["tx_end"].copy()
         counts = np.minimum(ends - heads, samples)
-        for place in np.flatnonzero(counts):
+        for place in np.flatnonzero(counts).tolist():
             queue = boards[place].core.arrays[1][heads[place] :]
             self._queues[place, : counts[place]] = queue[: counts[place]]
         cores["tx_head"], cores["tx_end"] = 0, counts
@@ -165,15 +200,17 @@ class Medium:
         cores["tx_end"] = ends
         self._air[:, :, :history] = self._air[:, :, samples : samples + history]
         self.now += samples / self._rate
-        for place in np.flatnonzero(radios["streams"]):
-            boards[place].stream(self._streams[place, :samples])
+        for place in np.flatnonzero(radios["streams"]).tolist():
+            boards[place].dma.stream(self._streams[place, :samples])
             self.notice(boards[place])
+        for _, dma in gated:
+            dma.position += samples
         for board in boards:
-            board.drain(self.now)
+            board.dma.drain(self.now)
 
         self._sent |= bool(radios["silent_from"].max() > 0)
         radios["silent_from"] -= samples
-        pauses = kernels.idle_seconds(cores, radios) * self._rate > _PAUSE_SAMPLES
+        pauses = self._idle_seconds() * self._rate > _PAUSE_SAMPLES
         if pauses and radios["silent_from"].max() <= -history:
             self.active = False
             self.transmissions += self._sent

@@ -20,7 +20,7 @@ _TX_GAIN = f"{PHY} OUTPUT voltage0 hardwaregain"
 _RX_LO = f"{PHY} OUTPUT altvoltage0 frequency"
 _TX_LO = f"{PHY} OUTPUT altvoltage1 frequency"
 _TX_OFF = f"{PHY} OUTPUT altvoltage1 powerdown"
-_CALIBRATION = f"{PHY} calib_mode"
+CALIBRATION = f"{PHY} calib_mode"
 _FIR = f"{PHY} INPUT out voltage_filter_fir_en"
 _RX_BANDWIDTH = f"{PHY} INPUT voltage0 rf_bandwidth"
 _TX_BANDWIDTH = f"{PHY} OUTPUT voltage0 rf_bandwidth"
@@ -29,7 +29,7 @@ _TONES = [f"{DAC} OUTPUT altvoltage{tone}" for tone in range(4)]
 # After these the kernel calibrates the TX quadrature, for which the transmitter sends a tone.
 _RECALIBRATING = (_RATE, _FIR, _RX_BANDWIDTH, _TX_BANDWIDTH)
 #: Writing one of these keeps the radio busy for a while.
-SLOW = (*_RECALIBRATING, _XO, _RX_LO, _TX_LO, _CALIBRATION)
+SLOW = (*_RECALIBRATING, _XO, _RX_LO, _TX_LO, CALIBRATION)
 
 _XO_HZ = 40_000_000
 POWER_UP = {
@@ -38,7 +38,7 @@ POWER_UP = {
     f"{PHY} tx_path_rates": "BBPLL:983040000 DAC:122880000 T2:122880000 T1:61440000 "
     "TF:30720000 TXSAMP:30720000",
     f"{PHY} DEBUG loopback": "0",
-    _CALIBRATION: "auto",
+    CALIBRATION: "auto",
     _FIR: "0",
     _RATE: "30720000",
     _RX_GAIN: "71.000000 dB",
@@ -55,7 +55,12 @@ POWER_UP = {
     **{
         f"{tone} {name}": value
         for tone in _TONES
-        for name, value in {"raw": "1", "scale": "0", "frequency": "1000000", "phase": "0"}.items()
+        for name, value in {
+            "raw": "1",
+            "scale": "0.000000",
+            "frequency": "1000000",
+            "phase": "0",
+        }.items()
     },
 }
 _LIMITS = {
@@ -83,13 +88,17 @@ _LO_STEP_HZ = 2.0
 _CLOCK_STEP = 1.5e-8
 _GAIN_STEP_ERROR_DB = 0.05
 _GAIN_WANDER_S = 10.0
+# The sample clock stops for up to this many samples while its synthesiser locks anew.
+_RELOCK_SAMPLES = 10_000
+# A receiver's DC calibration holds within this distance of the carrier that it was run at.
+_DC_REACH_HZ = 100e6
 
 
 class Transceiver:
     """One radio's analogue half. Hosts reach `read` and `write`; the rest is the medium's."""
 
     def __init__(self, environment: Environment, random: np.random.Generator) -> None:
-        self._environment = environment
+        self.environment = environment
         self._random = random
         self._oscillator_error = random.uniform(-1, 1) * environment.oscillator_ppm * 1e-6
         self._gain_wander_db = random.normal() * environment.gain_wander_db
@@ -100,6 +109,11 @@ class Transceiver:
         self.leakage = self._draw(environment.lo_leakage_dbfs)
         #: Counts the changes that the medium must follow.
         self.revision = 0
+        #: How fast the oscillator's error grows, per second, as it does with temperature.
+        self.ramp = 0.0
+        #: A loose antenna costs both directions this much.
+        self.antenna_loss_db = 0.0
+        self._drifted_at = 0.0
         self.power_up()
 
     def power_up(self) -> None:
@@ -107,11 +121,11 @@ class Transceiver:
         self._attributes = dict(POWER_UP)
         #: The phases of the TX and the RX synthesiser, which have nothing in common.
         self.phases = random.uniform(-np.pi, np.pi, 2)
-        #: How late this radio's sample instants are, in samples.
-        self.clock_phase = random.uniform()
+        #: How late this radio's sample instants are: the fraction of a sample, and the whole ones.
+        self.clock_phase, self._late_samples = random.uniform(), 0
         #: The part of the TX and RX filters' delay that differs from one start to the next.
         self.latencies = random.uniform(-0.125, 0.125, 2)
-        self.dc_offset = self._draw(self._environment.calibrated_dc_offset_dbfs)
+        self.dc_offset = self._draw(self.environment.calibrated_dc_offset_dbfs)
         #: Whether the DAC takes the tone generators. If not, it takes the core's samples.
         self._sends_tones = True
         #: The time until which a calibration's tone is on.
@@ -133,8 +147,8 @@ class Transceiver:
         if key == _XO and text == before:
             return
         self.revision += 1
-        if key == _CALIBRATION and text == "rf_dc_offs":
-            self.dc_offset = self._draw(self._environment.calibrated_dc_offset_dbfs)
+        if key == CALIBRATION and text == "rf_dc_offs":
+            self.dc_offset = self._draw(self.environment.calibrated_dc_offset_dbfs)
             return
         self._attributes[key] = text
         if key.endswith(" raw"):
@@ -143,8 +157,8 @@ class Transceiver:
             self.calibrates_until = until
             tone = _CALIBRATION_TONE * self.tx_amplitude
             self.calibration_tone = max(self.calibration_tone, tone)
-        if key in (_XO, _RX_LO):
-            environment, tracks = self._environment, self._number(_DC_TRACKING)
+        if key == _RX_LO and abs(float(text) - float(before)) > _DC_REACH_HZ:
+            environment, tracks = self.environment, self._number(_DC_TRACKING)
             self.dc_offset = self._draw(
                 environment.calibrated_dc_offset_dbfs if tracks else environment.dc_offset_dbfs
             )
@@ -153,8 +167,10 @@ class Transceiver:
             self.phases[0] = self._random.uniform(-np.pi, np.pi)
         if key in (_XO, _RX_LO):
             self.phases[1] = self._random.uniform(-np.pi, np.pi)
+        if key == _RATE:  # the count of its samples goes on from where it was
+            self._late_samples += round(self._drifted_at * (float(text) - float(before)))
         if key in (_XO, _RATE):
-            self.clock_phase = self._random.uniform()
+            self._lag(self._random.uniform(0, _RELOCK_SAMPLES))
 
     def select_source(self, *, tones: bool) -> None:
         """Opening a TX buffer selects its samples, and closing it selects the tones again."""
@@ -190,24 +206,39 @@ class Transceiver:
         gain_db = self._number(_TX_GAIN)
         error_db = self._step_errors_db[0, int(-gain_db)] + self._gain_wander_db
         lossy = self._number(_FIR) and self.sample_rate_hz <= _LOSSY_FIR_RATE_HZ
-        return amplitude(_TX_FULL_SCALE_DBM + gain_db + error_db - _FIR_LOSS_DB * lossy)
+        loss_db = _FIR_LOSS_DB * lossy + self.antenna_loss_db
+        return amplitude(_TX_FULL_SCALE_DBM + gain_db + error_db - loss_db)
 
     @property
     def rx_amplitude(self) -> float:
         """The fraction of the ADC's full scale that one root milliwatt gives."""
         gain_db = self._number(_RX_GAIN)
-        return amplitude(gain_db + self._step_errors_db[1, int(gain_db)])
+        return amplitude(gain_db + self._step_errors_db[1, int(gain_db)] - self.antenna_loss_db)
 
-    def drift(self, seconds: float) -> None:
+    def sample_at(self, now: float) -> int:
+        """The count of this radio's own samples at a time that it has drifted to, or just after."""
+        return round(now * self.sample_rate_hz) - self._late_samples
+
+    def drift_to(self, now: float) -> None:
         """Move the sample clock on, and let the oscillator and the gain wander."""
-        environment, (walk, wander) = self._environment, self._random.normal(size=2)
+        seconds, self._drifted_at = now - self._drifted_at, now
+        if not seconds:
+            return
+        environment, (walk, detour, wander) = self.environment, self._random.normal(size=3)
+        deviation = environment.drift_ppm * 1e-6 * np.sqrt(seconds)
+        change = walk * deviation + self.ramp * seconds
+        # The mean of a random walk over a time is half its end, and a part that the end hides.
+        error = self._oscillator_error + change / 2 + detour * deviation / np.sqrt(12)
         correction = round((_XO_HZ / self._number(_XO) - 1) / _CLOCK_STEP) * _CLOCK_STEP
-        gained = ((1 + self._oscillator_error) * (1 + correction) - 1) * seconds
-        self.clock_phase = (self.clock_phase - gained * self.sample_rate_hz) % 1
-        self._oscillator_error += walk * environment.drift_ppm * 1e-6 * np.sqrt(seconds)
+        self._lag(-((1 + error) * (1 + correction) - 1) * seconds * self.sample_rate_hz)
+        self._oscillator_error += change
         kept = np.exp(-seconds / _GAIN_WANDER_S)
         self._gain_wander_db *= kept
         self._gain_wander_db += wander * environment.gain_wander_db * np.sqrt(1 - kept**2)
+
+    def _lag(self, samples: float) -> None:
+        whole, self.clock_phase = divmod(self.clock_phase + samples, 1)
+        self._late_samples += int(whole)
 
     def _draw(self, level_db: float) -> complex:
         return complex(amplitude(level_db) * np.exp(2j * np.pi * self._random.random()))
@@ -230,4 +261,4 @@ class Transceiver:
             if self._attributes[_GAIN_MODE] != "manual":
                 raise OSError(errno.EOPNOTSUPP, key)
             return f"{int(value):.6f} dB"
-        return str(value)
+        return f"{value:.6f}" if fractional else str(value)

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from oacfl_radio.console.access import Access
-from oacfl_radio.service import read_testbed
+from oacfl_radio.service import VirtualServices, read_testbed
 from oacfl_radio.service.virtual import free_ports, virtual_file
 from playwright.sync_api import expect
 
@@ -208,3 +208,25 @@ def test_the_page_asks_for_the_token_and_outlives_its_services(visit, serve, vir
         expect(page.locator("#connection")).to_have_text("Live")
         expect(page.locator("#total-trials")).to_have_text("0")
         press(page, "Sound", "Sounding done")
+
+
+@pytest.fixture
+def stock_console(serve, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with VirtualServices(3, seed=4, firmware="stock") as services, serve(services) as client:
+        yield client
+
+
+def test_the_page_shows_energies_for_stock_firmware(stock_console, visit):
+    page = visit(stock_console.url)
+    expect(page.locator("body")).to_contain_text("stock v0.39")
+    stock_console.run("calibrate")
+    burst = stock_console.run("aggregate", levels=4)["burst"]
+    assert burst["decoded"]["sum"] == burst["truth"]["sum"]
+    energies = np.array(burst["received"])[..., 0]
+    assert energies == pytest.approx(np.array(burst["histograms"]), abs=0.4)
+    expect(states(page)).to_have_text(["In sync"] * 3)
+    expect(page.locator("#task-state")).to_have_text("Aggregation done")
+    expect(page.get_by_text("only its size")).to_be_visible()
+    expect(page.get_by_label("Precoders")).to_be_hidden()
+    assert page.evaluate(ILLEGIBLE) == []

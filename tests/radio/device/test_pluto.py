@@ -45,7 +45,8 @@ def run_python(code):
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
 
 
-def test_opening_applies_the_settings_and_closing_mutes(testbed):
+def test_opening_applies_the_settings_and_closing_takes_them_back(testbed):
+    found = state(testbed.uri())
     with Pluto(RadioSettings(testbed.uri(), 868.3e6, tx_gain_db=-20.3, rx_gain_db=33)) as radio:
         assert radio.core_version[0] == 1
         assert state(testbed.uri()) == {
@@ -57,17 +58,18 @@ def test_opening_applies_the_settings_and_closing_mutes(testbed):
             "tracking": {"0"},
             "xo": "40000000",
         }
-    assert state(testbed.uri()).items() >= MUTED.items()
+    assert state(testbed.uri()) == found
 
 
-def test_a_program_that_crashes_without_closing_leaves_the_radio_muted(testbed):
+def test_a_program_that_crashes_without_closing_leaves_the_radio_as_it_was(testbed):
+    found = state(testbed.uri())
     result = run_python(
         "from oacfl_radio.device import *\n"
         f"Pluto(RadioSettings({testbed.uri()!r}, 920e6)).open()\n"
         "1 / 0"
     )
     assert "ZeroDivisionError" in result.stderr
-    assert state(testbed.uri()).items() >= (MUTED | {"tx_lo": "920000000"}).items()
+    assert state(testbed.uri()) == found
 
 
 def test_a_core_that_stops_answering_mutes_the_radio(testbed):

@@ -1,5 +1,6 @@
 """Who can make a node send. The other fusion node and its recordings are emulated too."""
 
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -33,6 +34,43 @@ def test_a_restarted_fusion_node_is_obeyed_and_its_earlier_commands_are_not():
     assert verifier.open(Signer(KEY).seal(b"later", 0.25)) == (b"later", 0.25)
     with pytest.raises(ValueError, match="replay"):
         verifier.open(earlier)
+
+
+def test_a_fusion_host_that_restarts_in_1970_is_obeyed_and_replays_are_not(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    with VirtualTestbed(1) as testbed, holding(testbed, 0) as agent:
+        for boot_ns in (time.time_ns(), time.time_ns() - 3600 * 10**9, 0, 0):
+            monkeypatch.setattr(time, "time_ns", lambda now=boot_ns: now)
+            recorded = Signer(KEY).seal(b"recorded", 0)
+            with FusionController(testbed.settings(), key=KEY) as fusion:
+                assert fusion.synchronise([0]) == (0,)
+            with pytest.raises(ValueError, match="replay"):
+                agent._verifier.open(recorded)
+
+
+def test_the_counter_outlasts_a_power_cut_that_loses_its_last_writes(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    now, file, verifier, signer = (
+        time.time_ns(),
+        tmp_path / "oacfl/command-counter",
+        Verifier(KEY),
+        Signer(KEY),
+    )
+    verifier.open(signer.seal(b"", 0))
+    on_disk = file.read_bytes()
+    monkeypatch.setattr(time, "time_ns", lambda: now + 30 * 10**9)
+    verifier.open(signer.seal(b"", 0))
+    file.write_bytes(on_disk)
+    monkeypatch.setattr(time, "time_ns", lambda: 0)
+    assert verifier.open(Signer(KEY).seal(b"after the cut", 0))[0] == b"after the cut"
+
+
+def test_a_counter_that_cannot_be_kept_is_warned_of_once(monkeypatch, tmp_path, caplog):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "file"))
+    signer, verifier = Signer(KEY), Verifier(KEY)
+    assert [verifier.open(signer.seal(b"x", 0))[0] for _ in range(2)] == [b"x", b"x"]
+    assert caplog.text.count("set XDG_STATE_HOME") == 1
 
 
 def test_a_short_key_is_refused():

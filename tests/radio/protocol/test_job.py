@@ -206,6 +206,26 @@ def test_a_job_survives(hardship):
         assert (bed.fusion.pace.slowdown > 1) == ("turnaround_s" in hardship)
 
 
+def test_a_slow_retuning_does_not_slow_the_bursts():
+    with loaded(3, 3000) as bed:
+        for node in range(3):
+            bed.testbed.spoil(node, "slow-retuning")
+        assert members(bed.finish(bed.bursts())) == {(0, 1, 2)}
+        commands, retuning, bursts = bed.fusion.pace.slowdowns
+        assert (commands, bursts) == (1, 1)
+        assert retuning > 1
+
+
+@pytest.mark.parametrize("slower", [1.5, 2.5])
+def test_the_pace_settles_close_to_what_the_hosts_need(slower):
+    with loaded(2, 150_000) as bed:
+        server = bed.testbed._server(1)
+        # 6.5 ms, of the 13.1 ms from burst to burst, are for the samples' way over the cable.
+        server.times = replace(server.times, modulation=(slower * 13.1e-3 - 6.5e-3) / 16_384)
+        bed.finish(bed.bursts())
+        assert 0.9 * slower < bed.fusion.pace.slowdowns.bursts < 1.3 * slower
+
+
 def test_a_node_that_is_unplugged_in_the_middle_of_a_train_slows_nobody_down():
     with loaded(3, 14_000) as bed:
         stream = bed.bursts()
@@ -270,7 +290,7 @@ def test_a_long_pause_is_followed_by_a_new_calibration():
 
 
 def test_fast_drift_shortens_the_bursts():
-    with loaded(parameters=8000, drift_ppm=0.05) as bed:
+    with loaded(parameters=8000, drift_ppm=0.12) as bed:
         lengths = [len(burst.received) for burst in bed.finish(bed.bursts())[:-1]]
         assert min(lengths) < 0.8 * bed.fusion.capacity(4, EIGHT, 6)
 

@@ -26,8 +26,8 @@ def true_offsets_hz(testbed, agents):
 
 def test_ten_nodes_meet_the_targets_from_a_cold_start_in_the_calm_room():
     with cold_start(10) as (_, fusion, _):
-        result = measure(fusion, range(10), 6)
-    assert result.gains.shape == (6, 10)
+        result = measure(fusion, range(10), 20)
+    assert result.gains.shape == (20, 10)
     assert result.max_cfo_hz < 50
     assert np.abs(20 * np.log10(np.abs(result.gains) / 0.2756)).max() < 0.75
     assert result.valid_fraction >= 0.95

@@ -125,7 +125,7 @@ def test_the_carrier_leaks_until_the_synthesiser_is_powered_down():
         assert line_db(node.rx(), 0) < -65
 
 
-def test_retuning_without_tracking_leaves_a_dc_offset_until_it_is_calibrated():
+def test_retuning_far_without_tracking_leaves_a_dc_offset_until_it_is_calibrated():
     with radios(CLEAN) as (_, node, _):
 
         def offset_db():
@@ -135,6 +135,8 @@ def test_retuning_without_tracking_leaves_a_dc_offset_until_it_is_calibrated():
         assert offset_db() == pytest.approx(-57, abs=1)
         node._set_iio_attr("voltage0", "rf_dc_offset_tracking_en", False, 0)
         node.rx_lo = 921_000_000
+        assert offset_db() == pytest.approx(-57, abs=1)
+        node.rx_lo = 1_030_000_000  # UG-570: a calibration holds for 100 MHz
         assert offset_db() == pytest.approx(-28, abs=0.1)
         node._set_iio_dev_attr_str("calib_mode", "rf_dc_offs")
         assert offset_db() == pytest.approx(-57, abs=1)

@@ -24,8 +24,8 @@ function paintConstellation(plot) {
   const frame = plot.frame({
     x: range(0),
     y: range(1),
-    xLabel: "In phase",
-    yLabel: "Quadrature",
+    xLabel: burst.coherent ? "In phase" : "Energy, in nodes",
+    yLabel: burst.coherent ? "Quadrature" : "Value",
     equal,
   });
   const size = Math.min(9, (frame.px(burst.min_distance) - frame.px(0)) / 3);

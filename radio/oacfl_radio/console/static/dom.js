@@ -62,3 +62,8 @@ export function ago(at, now) {
 }
 
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+/** What a connected radio runs. */
+export function firmware({ firmware: name, core_version: version }) {
+  return `${name === "stock" ? "stock v" : "core "}${version.join(".")}`;
+}

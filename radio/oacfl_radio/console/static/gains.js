@@ -13,12 +13,22 @@ function drawRegion(frame) {
   frame.line(outline, { fill: "good-fill", stroke: "good", width: 1 });
 }
 
+function drawCircle(frame) {
+  const radius = model.status.limits.target_gain;
+  const angles = Array.from({ length: 65 }, (_, step) => (step * Math.PI) / 32);
+  const circle = angles.map((angle) => [radius * Math.cos(angle), radius * Math.sin(angle)]);
+  frame.line(circle, { stroke: "good", width: 1 });
+}
+
 function paint(plot) {
   const target = model.status.limits.target_gain;
   const burst = dataOf("burst");
   const [gains, earlier] = [burst?.gains ?? [], dataOf("trials")?.gains ?? []];
   const zoomed = byId("gains-zoom").checked;
-  const [x, y] = zoomed
+  // Stock radios share no phase, so every gain on a circle is as good as the target.
+  const stock = model.status.fusion.firmware === "stock";
+  const whole = [-target * 1.25, target * 1.25];
+  const near = zoomed
     ? [
         [target - 0.01, target + 0.01],
         [-0.01, 0.01],
@@ -27,6 +37,7 @@ function paint(plot) {
         [0, target * 1.25],
         [-target / 4, target / 4],
       ];
+  const [x, y] = stock ? [whole, whole] : near;
   // One bad trial long ago must not spoil the close view.
   const held = zoomed ? gains : [...gains, ...earlier];
   const frame = plot.frame({
@@ -43,9 +54,10 @@ function paint(plot) {
     xLabel: "Re ξ",
     yLabel: "Im ξ",
     equal: true,
-    behind: drawRegion,
+    behind: stock ? drawCircle : drawRegion,
   });
-  if (!zoomed) plot.text("valid", frame.px(target * 0.55), frame.py(0) - 8, { colour: "good" });
+  if (!zoomed && !stock)
+    plot.text("valid", frame.px(target * 0.55), frame.py(0) - 8, { colour: "good" });
   frame.marks(earlier, "circle", 1.4, { fill: "faint" });
   gains.forEach((gain, place) => {
     if (burst.valid[place])

@@ -128,7 +128,8 @@ class Scope {
 
   paint(plot) {
     const { recording } = this;
-    if (!recording) return plot.empty("Nothing captured yet.");
+    const silent = this.direction === "sent" && model.status.fusion.firmware === "stock";
+    if (!recording) return plot.empty(silent ? "It never transmits." : "Nothing captured yet.");
     const [view, microseconds] = [this.view, 1e6 / recording.sample_rate_hz];
     const x = view.map((sample) => sample * microseconds);
     const limit = 1.1 * this.peak(view);

@@ -119,7 +119,7 @@ function describe(node) {
     `service ${node.address}`,
     `radio ${node.radio}`,
   ];
-  if (node.core_version) facts.push(`core ${node.core_version.join(".")}`);
+  if (node.core_version) facts.push(dom.firmware(node));
   if (node.correction_hz !== null) {
     facts.push(`frequency correction ${fixed(node.correction_hz, 0, { plus: true })} Hz`);
   }

@@ -51,7 +51,7 @@ function renderFusion({ fusion, virtual }) {
   if (!model.online) {
     card("fusion", "quiet", "Unknown");
   } else if (fusion.health === "up") {
-    const core = fusion.core_version ? ` · core ${fusion.core_version.join(".")}` : "";
+    const core = fusion.core_version ? ` · ${dom.firmware(fusion)}` : "";
     const state = fusion.activity === "idle" ? ["good", "Ready"] : ["busy", "On the air"];
     card("fusion", ...state, `${fusion.radio}${core}`);
   } else {
@@ -120,8 +120,13 @@ function renderEvents({ events }) {
   );
 }
 
+function renderFirmware({ fusion }) {
+  for (const part of document.querySelectorAll("[data-firmware]"))
+    part.hidden = part.dataset.firmware !== fusion.firmware;
+}
+
 dom.onPress(byId("fusion-switch"), () => switchService("fusion", model.status.fusion));
 onChange(() => {
   const parts = [renderTop, renderFusion, renderTask, renderRound, renderCommand, renderEvents];
-  for (const render of parts) render(model.status);
+  for (const render of [renderFirmware, ...parts]) render(model.status);
 });

@@ -1,0 +1,191 @@
+"""The grid of frames that the fusion node and the nodes share: how it is found, and kept."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from oacfl_radio.device import StockPluto
+from oacfl_radio.device.tdd import TX_DEPTH
+from oacfl_radio.phy import beacon, tones
+from oacfl_radio.phy.beacon import Beacon
+from oacfl_radio.phy.ofdm import SYMBOL
+from oacfl_radio.phy.precoder import Shape
+from oacfl_radio.protocol.commands import Correction
+from oacfl_radio.protocol.pace import Pace
+from oacfl_radio.protocol.records import TARGET_LEVEL, Airtime
+from oacfl_radio.protocol.stock.orders import (
+    MAX_FRAME,
+    MAX_LEAD,
+    RETUNE_ABOVE,
+    Beacons,
+    Network,
+    Order,
+    Reply,
+)
+from oacfl_radio.protocol.stock.reception import MARGIN
+
+# A frame is so much longer than the slowest host took to rehearse one.
+_SPARE = 1.15
+# A new frame length costs every node its place, so frames shrink only to below this share.
+_WORTH_SHRINKING = 0.85
+# A host's clock and a radio's may differ by 100 ppm, which is 3 ms after this time.
+_RETIME_S = 30.0
+# How long a node may take over an order, a retuning included, and how often it is asked.
+_PATIENCE_S, _POLL_S = 8.0, 0.02
+# The searches for beacons in one alignment, and those in a row after which a node is given up.
+_SEARCHES, _MISSES = 12, 4
+# A lead must leave room for the sample clocks to drift.
+_LEAD_ROOM = 1000
+
+
+class Grid:
+    """Gives the nodes their orders, and knows which of their frames is which of the fusion node's.
+
+    Attributes:
+        offsets: For each aligned node, its number of a frame less the fusion node's.
+        corrections: What goes out with each node's next order.
+        airtime: That of the beacons.
+    """
+
+    def __init__(self, radio: StockPluto, pace: Pace, network: Network) -> None:
+        self._radio, self._pace, self._network = radio, pace, network
+        self._rate = radio.settings.sample_rate_hz
+        self.offsets: dict[int, int] = {}
+        self.corrections: dict[int, Correction] = {}
+        self.airtime = Airtime()
+        self._rehearsals: dict[int, float] = {}
+        self._serial = 0
+        self._retimed = 0.0
+        # What the last orders took to deliver, per node.
+        self._delivery_s = 0.0
+
+    def serials(self, count: int) -> int:
+        """Return the first of so many new serial numbers."""
+        first, self._serial = self._serial, (self._serial + count) % tones.SERIALS
+        return first
+
+    def first_frame(self, nodes: int, interrupts: bool) -> int:
+        """The first frame that so many nodes can reach on an order that is given now.
+
+        A node that is still sending takes up to a frame to notice the order.
+        """
+        frame_s = self._radio.frame_s
+        wait_s = nodes * self._delivery_s + max(self._pace.turnaround_s, 1.25 * frame_s)
+        return self._radio.frame_at(self._radio.now() + wait_s) + 1 + interrupts
+
+    def tell(self, orders: Mapping[int, Order | None]) -> Mapping[int, Reply]:
+        """Deliver orders, with the corrections. A node that does not answer is off the grid."""
+        if not orders:
+            return {}
+        orders = {
+            node: order and replace(order, correction=self.corrections.pop(node, None))
+            for node, order in orders.items()
+        }
+        before = self._radio.now()
+        self._radio.use_network(len(orders), 0)
+        replies = self._network(orders)
+        if len(replies) == len(orders):
+            self._delivery_s = (self._radio.now() - before) / len(orders)
+        for node in orders.keys() - replies.keys():
+            self.offsets.pop(node, None)
+            self._rehearsals.pop(node, None)
+        return replies
+
+    def keep(self, nodes: tuple[int, ...]) -> None:
+        """Follow the pace and the hosts' clocks, and align those of `nodes` that are not."""
+        radio = self._radio
+        new = [node for node in nodes if node not in self._rehearsals]
+        for node, reply in self._complete(dict.fromkeys(new, Order(rehearse=True))).items():
+            self._rehearsals[node] = reply.frame_s
+        wanted = self._frame_samples()
+        if not _WORTH_SHRINKING * radio.frame_samples < wanted <= radio.frame_samples:
+            radio.restart(wanted)
+            self.offsets, self._retimed = {}, radio.now()
+        elif not 0 <= radio.now() - self._retimed < _RETIME_S:
+            radio.retime()
+            self._complete(dict.fromkeys(self.offsets, Order(retime=True)))
+            self._retimed = radio.now()
+        lost = [node for node in nodes if node in self._rehearsals and node not in self.offsets]
+        for start in range(0, len(lost), beacon.SLOTS):
+            self._align(lost[start : start + beacon.SLOTS])
+
+    def _frame_samples(self) -> int:
+        assumed_s = self._pace.upload_s(tones.FRAME_SYMBOLS * SYMBOL + MAX_LEAD // 2)
+        rehearsed_s = max(self._rehearsals.values(), default=0) * self._pace.slowdowns.bursts
+        samples = round(max(assumed_s, _SPARE * rehearsed_s) * self._rate)
+        # The longest block ends well before the next frame, and beacons leave a frame mostly quiet.
+        return min(max(samples, 3 * TX_DEPTH // 2), MAX_FRAME)
+
+    def _complete(self, orders: Mapping[int, Order]) -> dict[int, Reply]:
+        """Give orders, and return the replies of the nodes that get ready in time."""
+        radio, ready = self._radio, dict[int, Reply]()
+        deadline, replies = radio.now() + _PATIENCE_S, self.tell(orders)
+        while replies and (now := radio.now()) < deadline:
+            radio.sleep_until(now + _POLL_S)
+            replies = self.tell(dict.fromkeys(replies))
+            ready |= {node: reply for node, reply in replies.items() if reply.ready}
+            replies = {node: reply for node, reply in replies.items() if not reply.ready}
+        return ready
+
+    def _align(self, nodes: list[int]) -> None:
+        """Each search corrects a node's frequency, or else moves its frames, or is its last."""
+        radio, length = self._radio, self._radio.frame_samples
+        moves: dict[int, int | None] = dict.fromkeys(nodes)
+        misses, done = dict.fromkeys(nodes, 0), list[int]()
+        for _ in range(_SEARCHES):
+            serial = self.serials(1)
+            orders = {
+                node: Order(beacons=Beacons(length, nodes.index(node), serial, move))
+                for node, move in moves.items()
+            }
+            self.tell(dict.fromkeys(done, Order()))
+            began, sending = radio.now(), self._complete(orders)
+            frame, found = self._search(sending, serial)
+            sent = len(sending) * round((radio.now() - began) / radio.frame_s)
+            self.airtime += Airtime(sent * beacon.LENGTH / self._rate, 1)
+            moves, done = {}, [node for node in orders if node not in sending]
+            for node in sending:
+                misses[node] = 0 if node in found else misses[node] + 1
+                if node in found:
+                    moves |= self._place(found[node], nodes.index(node), frame)
+                elif misses[node] < _MISSES:
+                    # Its beacon may have met another. After twice, it moves to anywhere.
+                    share = (serial + node) * math.sqrt(2) % 1 if misses[node] > 1 else 0
+                    moves[node] = round(length * share)
+                done += [node] * (node not in moves)
+            if not moves:
+                break
+        self.tell(dict.fromkeys([*done, *moves], Order()))
+
+    def _search(self, nodes: Iterable[int], serial: int) -> tuple[int, dict[int, Beacon]]:
+        """Capture a whole frame, and return its number and the nodes' beacons in it."""
+        radio = self._radio
+        if not (nodes := set(nodes)):
+            return 0, {}
+        # Close to the start of a frame, the host could not tell which one it gets.
+        if radio.frame_at((now := radio.now()) + radio.frame_s / 3) > radio.frame_at(now):
+            radio.sleep_until(radio.start_of(radio.frame_at(now) + 1))
+        with radio.capturing(radio.frame_samples + beacon.PITCH, 1) as captures:
+            frame, capture = next(captures)
+        found = beacon.search(capture)
+        return frame, {one.node: one for one in found if one.node in nodes and one.serial == serial}
+
+    def _place(self, heard: Beacon, slot: int, frame: int) -> dict[int, int | None]:
+        """Correct a node by its beacon. Returns its next move, or nothing once it is aligned."""
+        length, node = self._radio.frame_samples, heard.node
+        offset_hz, level_db = (
+            heard.rotation * self._rate,
+            20 * math.log10(heard.level / TARGET_LEVEL),
+        )
+        self.corrections[node] = correction = Correction(level_db, offset_hz)
+        if abs(offset_hz) > RETUNE_ABOVE * self._radio.settings.frequency_hz:
+            return {node: None}
+        # The node's frame starts `lead` samples before its samples are due, `ahead` frames on.
+        lead = MARGIN - (heard.arrival - slot * beacon.PITCH)
+        ahead = round((MAX_LEAD / 2 - lead) / length)
+        lead += ahead * length
+        if not _LEAD_ROOM <= lead <= MAX_LEAD - _LEAD_ROOM:
+            return {node: round(lead - MAX_LEAD / 2)}
+        self.corrections[node] = replace(correction, shape=Shape(-lead))
+        self.offsets[node] = heard.frame - (frame + ahead)
+        return {}

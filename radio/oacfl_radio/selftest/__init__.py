@@ -1,0 +1,1 @@
+"""A testbed's first day: each step measures one thing that oacfl has only assumed."""
