@@ -14,6 +14,9 @@ from oacfl_radio.device.tdd import TX_DEPTH, TddConnection
 from oacfl_radio.device.transceiver import MAX_BLOCKS
 from oacfl_radio.phy.ofdm import Complex
 
+# The most by which a host's clock and a radio's differ in rate.
+_DRIFT = 200e-6
+
 
 class StockPluto(Radio[TddConnection]):
     """Each transfer starts with a frame, to the sample. The host numbers frames by its own clock.
@@ -27,7 +30,8 @@ class StockPluto(Radio[TddConnection]):
     def __init__(self, settings: RadioSettings) -> None:
         super().__init__(settings)
         self.frame_samples = 0
-        self._origin = 0.0
+        # When frame 0 started, and when that was last set by the radio.
+        self._origin = self._timed = 0.0
 
     @property
     def firmware_version(self) -> tuple[int, int]:
@@ -60,20 +64,20 @@ class StockPluto(Radio[TddConnection]):
             now = link.clock.now()
             self._origin = now + (after_s + (0 if since is None else since - now)) % self.frame_s
             link.clock.sleep_until(self._origin)
-            link.tdd.sync_soft = True
+            link.tdd.sync_soft, self._timed = True, now
 
     def retime(self) -> None:
         """Wait for a frame to start, and take up what the host's clock has drifted from it."""
         with self._connection() as link:
             link.open_rx(2, 1)
             try:
-                # The first block may have been filled before the host asked for it.
-                link.read()
                 link.read()
                 now = link.clock.now()
             finally:
                 link.close_rx()
-        self._origin += now - self.start_of(self.frame_at(now + self.frame_s / 2))
+        # More than the clocks can have drifted means that the host was held up.
+        error, most = math.remainder(now - self._origin, self.frame_s), _DRIFT * (now - self._timed)
+        self._origin, self._timed = self._origin + min(max(error, -most), most), now
 
     def retune(self, offset_hz: float) -> float:
         self.frame_samples = 0  # the sample clock stops for an unknown time

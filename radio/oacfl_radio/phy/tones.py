@@ -18,8 +18,8 @@ from oacfl_radio.phy import ofdm
 from oacfl_radio.phy.ofdm import SUBCARRIERS, SYMBOL, Complex, Real
 from oacfl_radio.phy.sequences import pseudorandom
 
-#: The OFDM symbols in a full frame.
-FRAME_SYMBOLS = 140
+#: The OFDM symbols in a full frame. Ten nodes fill it to the last.
+FRAME_SYMBOLS = 141
 #: The default for L, and the most. With fewer nodes, L is their number.
 SPREADING, MAX_SPREADING = 10, 32
 #: All of the frame has the peaks of noise.

@@ -33,8 +33,6 @@ class Controller(ABC, Generic[R]):
     Methods raise RadioError if this radio fails, and reconnect when next called.
     """
 
-    #: A job synchronises a node first unless it was measured within this time.
-    fresh_s: float
     #: The most bursts in a train that follows a synchronisation.
     first_train: int
     #: A train is broken off once a node has been missed in so many bursts in a row.
@@ -133,6 +131,10 @@ class Controller(ABC, Generic[R]):
     def use_network(self, calls: int, size: int) -> None:
         """Say that a job's data crosses the network, so that an emulator counts the time."""
         self._radio.use_network(calls, size)
+
+    @abstractmethod
+    def is_fresh(self, link: Link) -> bool:
+        """Whether a job may start on this measurement, without synchronising its node."""
 
     @abstractmethod
     def calibrate(self, nodes: Iterable[int]) -> None:

@@ -33,6 +33,8 @@ from oacfl_radio.protocol.records import (
 _SYNC_SLOWDOWNS = (1, 1, 2, 2, 2)
 # The soundings that narrow down how much more, and the margin on the least that has sufficed.
 _PROBES, _PROBE_MARGIN = 3, 1.15
+# An older measurement says too little about a node's frequency.
+_FRESH_S = 2.0
 _PATTERN_OFDM_SYMBOLS = 12
 # Below this the fusion node would take the edge of its own reply for a pilot.
 _MIN_PILOT_THRESHOLD = 0.13
@@ -59,9 +61,8 @@ class FusionController(Controller[Pluto]):
     what it does. Methods raise RadioError if this radio fails, and reconnect when next called.
     """
 
-    # An older measurement says too little about a node's frequency. The first train measures the
-    # frequencies better than a sounding can, for the longer ones.
-    fresh_s, first_train = 2.0, 2
+    # The first train measures the frequencies better than a sounding can, for the longer ones.
+    first_train = 2
     # A node that has missed a trigger is a burst behind for the rest of the train.
     patience = 2
 
@@ -93,6 +94,9 @@ class FusionController(Controller[Pluto]):
     @property
     def airtime(self) -> Airtime:
         return self._downlink.airtime
+
+    def is_fresh(self, link: Link) -> bool:
+        return link.in_sync and link.age_s < _FRESH_S
 
     def calibrate(self, nodes: Iterable[int]) -> None:
         """Have the nodes correct their frequency and their RX gain."""

@@ -211,8 +211,7 @@ class _Job:
         """Do the least that is likely to make the next train good."""
         fusion, heard = self.fusion, self.heard
         if not heard:
-            known = fusion.links.values()
-            fresh = {link.node for link in known if link.in_sync and link.age_s < fusion.fresh_s}
+            fresh = {link.node for link in fusion.links.values() if fusion.is_fresh(link)}
             self._synchronise([node for node in self.nodes if node not in fresh])
         else:
             self._judge(heard)

@@ -22,7 +22,7 @@ def received(bits, spreading, random, serials=None, offsets_hz=None, image=0.056
         capture[start : start + len(sent)] += gain * ofdm.shift(sent, offsets_hz[node] / RATE)
     capture += random.normal(size=(len(capture), 2)) @ [1, 1j] * 0.28 * 10 ** (-31 / 20) / 2**0.5
     capture += image * capture.conj()
-    return reception.hear(capture, frame, tuple(range(nodes)), 0, RATE)
+    return reception.hear(capture, frame, tuple(range(nodes)), 0, RATE, 7)
 
 
 def count_errors(nodes, spreading):

@@ -112,16 +112,22 @@ def test_frames_that_the_fusion_node_loses_to_an_overflow_are_sent_again(monkeyp
 
 
 @pytest.mark.parametrize("frames", [1, -1])
-def test_a_node_that_slips_a_frame_unawares_is_never_counted_in_the_wrong_place(frames):
-    with loaded() as bed:
-        bed.fusion.synchronise(range(3))
-        offset, radio = bed.fusion._grid.offsets[2], bed.agents[2]._radio
-        # Its host's count of frames jumps, so all its blocks go out a frame late or early.
-        radio._origin += frames * radio.frame_s
-        slipped = bed.fusion.aggregate_pattern(range(3), seed=0, levels=2)[0]
-        assert not slipped.accepted
-        assert bed.finish(bed.bursts()) == (0, 1, 2)
-        assert bed.fusion._grid.offsets[2] != offset
+@pytest.mark.parametrize(
+    ("nodes", "slipping", "parameters"), [(3, [2], 20_000), (2, [0], 100), (3, [0, 1], 100)]
+)
+def test_nodes_that_slip_a_frame_unawares_are_found_and_never_counted_in_the_wrong_place(
+    frames, nodes, slipping, parameters
+):
+    with loaded(nodes, parameters) as bed:
+        bed.fusion.synchronise(range(nodes))
+        offsets = dict(bed.fusion._grid.offsets)
+        for node in slipping:
+            # Its host's count of frames jumps, so all its blocks go out a frame late or early.
+            radio = bed.agents[node]._radio
+            radio._origin += frames * radio.frame_s
+        assert not bed.fusion.aggregate_pattern(range(nodes), seed=0, levels=2)[0].accepted
+        assert bed.finish(bed.bursts()) == tuple(range(nodes))
+        assert [n for n in range(nodes) if bed.fusion._grid.offsets[n] != offsets[n]] == slipping
 
 
 @pytest.mark.parametrize("ppm_per_s", [0.02, 0.1, 0.5])
@@ -152,7 +158,7 @@ def test_the_fusion_nodes_radio_may_be_unplugged_between_jobs(monkeypatch):
 def test_hosts_six_times_slower_get_longer_frames():
     with loaded(2, 10_000, room="slow-hosts") as bed:
         assert bed.finish(bed.bursts()) == (0, 1)
-        assert bed.fusion._radio.frame_s == pytest.approx(6 * 0.0347, rel=0.1)
+        assert bed.fusion._radio.frame_s == pytest.approx(6 * 0.0349, rel=0.1)
 
 
 def test_a_loud_node_with_a_code_of_its_own_is_left_out():

@@ -114,6 +114,18 @@ def test_an_order_for_another_node_is_refused(virtual):
 
 
 @pytest.mark.parametrize(
+    ("order", "message"),
+    [
+        ({"beacons": {"frame_samples": 10**9, "slot": 0, "serial": 0}}, "frame_samples must"),
+        ({"correction": {"cfo_hz": float("nan")}}, "finite numbers"),
+    ],
+)
+def test_a_malformed_order_is_refused(virtual, order, message):
+    with pytest.raises(ValueError, match=message):
+        rpc.call(virtual.testbed.nodes[0], ORDER, {"number": 0, "order": order}, 5)
+
+
+@pytest.mark.parametrize(
     ("command", "message"),
     [
         ("testbed speed --virtual --firmware stock --scheme simplex", "share no phase"),

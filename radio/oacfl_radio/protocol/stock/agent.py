@@ -15,15 +15,23 @@ from oacfl_radio.phy import beacon, ofdm, tones
 from oacfl_radio.phy.ofdm import Complex, Real
 from oacfl_radio.protocol.agent import Agent, HeldJob
 from oacfl_radio.protocol.commands import Aggregation, Correction
-from oacfl_radio.protocol.stock.orders import MAX_LEAD, RETUNE_ABOVE, Beacons, Order, Reply, Train
+from oacfl_radio.protocol.stock.orders import (
+    GUARD,
+    MAX_LEAD,
+    RETUNE_ABOVE,
+    Beacons,
+    Order,
+    Reply,
+    Train,
+)
 
 # How often an idle node checks that its radio answers.
 _WATCH_S = 1.0
-# The share of a frame by which the host's idea of its start may be wrong.
-_GUARD = 1 / 8
 # Beacons end by themselves after this time, in case the order to stop is lost.
 _BEACONS_S = 15.0
 _REHEARSALS = 3
+# A train that starts later than this is not on this node's grid.
+_LONGEST_WAIT_S = 60.0
 # At an offset of so many parts of the carrier, the sample clock's drift begins to spoil the codes.
 _MAX_OFFSET = 5e-6
 
@@ -88,12 +96,13 @@ class StockAgent(Agent[StockPluto]):
             self._correct(order.correction)
         if order.rehearse:
             self._rehearse()
-        if order.retime and radio.frame_samples:
-            radio.retime()
         if order.beacons:
             self._send_beacons(order.beacons)
         if order.train:
             self._send_train(order.train)
+        # After a train this is done by the time that its last frame has arrived.
+        if (order.retime or order.train) and radio.frame_samples and not self._interrupted():
+            radio.retime()
 
     def _correct(self, correction: Correction) -> None:
         """A delay moves the samples within their block, since the precoder's range is too small."""
@@ -147,7 +156,10 @@ class StockAgent(Agent[StockPluto]):
         frames = range(train.frame, train.frame + len(bursts))
         drifted = abs(self._fine_hz) > _MAX_OFFSET * radio.settings.frequency_hz
         leads = [self._lead_at(number) for number in (frames[0], frames[-1])]
-        if drifted or not radio.frame_samples or not 0 <= min(leads) <= max(leads) <= MAX_LEAD:
+        lost = (
+            not radio.frame_samples or radio.start_of(train.frame) > radio.now() + _LONGEST_WAIT_S
+        )
+        if lost or drifted or not 0 <= min(leads) <= max(leads) <= MAX_LEAD:
             return  # the fusion node misses it, and aligns it anew
 
         with self._louder(job) as raised_db:
@@ -176,7 +188,7 @@ class StockAgent(Agent[StockPluto]):
         taken back, and the node starts again as with its first block: alone, in the frame before.
         """
         radio = self._radio
-        guard_s = _GUARD * radio.frame_s
+        guard_s = GUARD * radio.frame_s
         for frame in frames:
             if self._interrupted():
                 return

@@ -24,6 +24,8 @@ from oacfl_radio.protocol.stock.orders import Network, Order, Train
 # The frames of a sounding, over which the scatter of the levels averages.
 _SOUNDING_FRAMES = 3
 _SYNC_ATTEMPTS = 4
+# For so long, a sample clock's random walk keeps a node well within the prefix.
+_FRESH_S = 30.0
 _PATTERN_PARAMETERS = 48
 # The RX DMA gets a block for each frame of a train, and for so many around it.
 _SPARE_BLOCKS = 8
@@ -39,7 +41,7 @@ class StockController(Controller[StockPluto]):
     """
 
     # Every frame measures all that a sounding does, and a train that goes wrong is broken off.
-    fresh_s, first_train = 30.0, MAX_TRAIN
+    first_train = MAX_TRAIN
     # A node whose host has stalled finds its way back into the train.
     patience = 8
 
@@ -61,6 +63,10 @@ class StockController(Controller[StockPluto]):
     @property
     def airtime(self) -> Airtime:
         return self._airtime + self._grid.airtime
+
+    def is_fresh(self, link: Link) -> bool:
+        """What was wrong with it is corrected by the job's first order."""
+        return link.heard and link.age_s < _FRESH_S and link.node in self._grid.offsets
 
     def calibrate(self, nodes: Iterable[int]) -> None:
         """Find the nodes by their beacons, and correct their frequency, level and frames."""
@@ -156,6 +162,8 @@ class StockController(Controller[StockPluto]):
         rate, length = self.settings.sample_rate_hz, frame.samples + 2 * reception.MARGIN
         serial, segments = grid.serials(runs), reception.segments(frame, nodes)
         train: list[tuple[Link, ...]] = []
+        if not frame.tones:
+            grid.await_clear_phase()
         try:
             with radio.capturing(length, runs + _SPARE_BLOCKS) as captures:
                 first = grid.first_frame(len(nodes), radio.frame_at(self.now()) < self._last_frame)
@@ -170,7 +178,8 @@ class StockController(Controller[StockPluto]):
                     }
                 )
                 for number, capture in captures:
-                    heard = reception.hear(capture, frame, nodes, headroom_db, rate)
+                    due = (serial + number - first) % tones.SERIALS
+                    heard = reception.hear(capture, frame, nodes, headroom_db, rate, due)
                     place = (
                         runs if heard.serial is None else (heard.serial - serial) % tones.SERIALS
                     )

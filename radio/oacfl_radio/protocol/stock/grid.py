@@ -14,6 +14,7 @@ from oacfl_radio.protocol.commands import Correction
 from oacfl_radio.protocol.pace import Pace
 from oacfl_radio.protocol.records import TARGET_LEVEL, Airtime
 from oacfl_radio.protocol.stock.orders import (
+    GUARD,
     MAX_FRAME,
     MAX_LEAD,
     RETUNE_ABOVE,
@@ -55,7 +56,8 @@ class Grid:
         self.airtime = Airtime()
         self._rehearsals: dict[int, float] = {}
         self._serial = 0
-        self._retimed = 0.0
+        # When each host last set its count of frames by its radio. None is the fusion node.
+        self._timed: dict[int | None, float] = {}
         # What the last orders took to deliver, per node.
         self._delivery_s = 0.0
 
@@ -73,6 +75,12 @@ class Grid:
         wait_s = nodes * self._delivery_s + max(self._pace.turnaround_s, 1.25 * frame_s)
         return self._radio.frame_at(self._radio.now() + wait_s) + 1 + interrupts
 
+    def await_clear_phase(self) -> None:
+        """Close to the start of a frame, the host could not tell which one it captures first."""
+        radio = self._radio
+        frame = radio.frame_at(radio.now() + radio.frame_s / 3)
+        radio.sleep_until(max(radio.start_of(frame) + GUARD * radio.frame_s, radio.now()))
+
     def tell(self, orders: Mapping[int, Order | None]) -> Mapping[int, Reply]:
         """Deliver orders, with the corrections. A node that does not answer is off the grid."""
         if not orders:
@@ -86,6 +94,9 @@ class Grid:
         replies = self._network(orders)
         if len(replies) == len(orders):
             self._delivery_s = (self._radio.now() - before) / len(orders)
+        for node in replies:
+            if (order := orders[node]) and (order.beacons or order.train or order.retime):
+                self._timed[node] = before
         for node in orders.keys() - replies.keys():
             self.offsets.pop(node, None)
             self._rehearsals.pop(node, None)
@@ -100,11 +111,13 @@ class Grid:
         wanted = self._frame_samples()
         if not _WORTH_SHRINKING * radio.frame_samples < wanted <= radio.frame_samples:
             radio.restart(wanted)
-            self.offsets, self._retimed = {}, radio.now()
-        elif not 0 <= radio.now() - self._retimed < _RETIME_S:
+            self.offsets, self._timed = {}, {None: radio.now()}
+        now = radio.now()
+        stale = {host for host, then in self._timed.items() if not 0 <= now - then < _RETIME_S}
+        self._complete({node: Order(retime=True) for node in self.offsets if node in stale})
+        if None in stale:
             radio.retime()
-            self._complete(dict.fromkeys(self.offsets, Order(retime=True)))
-            self._retimed = radio.now()
+            self._timed[None] = now
         lost = [node for node in nodes if node in self._rehearsals and node not in self.offsets]
         for start in range(0, len(lost), beacon.SLOTS):
             self._align(lost[start : start + beacon.SLOTS])
@@ -162,9 +175,7 @@ class Grid:
         radio = self._radio
         if not (nodes := set(nodes)):
             return 0, {}
-        # Close to the start of a frame, the host could not tell which one it gets.
-        if radio.frame_at((now := radio.now()) + radio.frame_s / 3) > radio.frame_at(now):
-            radio.sleep_until(radio.start_of(radio.frame_at(now) + 1))
+        self.await_clear_phase()
         with radio.capturing(radio.frame_samples + beacon.PITCH, 1) as captures:
             frame, capture = next(captures)
         found = beacon.search(capture)

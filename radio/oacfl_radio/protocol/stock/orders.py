@@ -4,16 +4,21 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from oacfl.core.checks import whole_number
 from oacfl_radio.device import RadioError
 from oacfl_radio.device.tdd import TX_DEPTH
 from oacfl_radio.phy import beacon
-from oacfl_radio.phy.tones import MAX_SPREADING, SERIALS
-from oacfl_radio.protocol.commands import MAX_TRAIN, Aggregation, Correction
+from oacfl_radio.phy.precoder import RIPPLE_TERMS
+from oacfl_radio.phy.tones import MAX_SPREADING, SERIALS, Frame
+from oacfl_radio.protocol.commands import MAX_TRAIN, Aggregation, Correction, checked_nodes
 
 #: A node puts up to so many zeros before a frame's samples, to make up for its own frames' start.
 #: They cost time on the cable, and must cover how well a host can time one request.
 MAX_LEAD = 16_000
+#: The share of a frame by which a host's idea of its start may be wrong.
+GUARD = 1 / 8
 #: The longest frame, which the fusion node captures whole in its search for beacons.
 MAX_FRAME = 4_000_000
 #: A frequency offset, in parts of the carrier, that is worth a retuning and the loss of the grid.
@@ -51,6 +56,11 @@ class Train:
     serial: int
 
     def __post_init__(self) -> None:
+        nodes, tickets = checked_nodes(self.command.nodes), self.command.tickets
+        if len(tickets) not in (0, len(nodes)):
+            raise ValueError("a train has a ticket for each of its nodes, or none")
+        whole_number("the first parameter", self.command.first, 0)
+        whole_number("count", self.command.count, 0, Frame(1, 1, 0).room)
         whole_number("the bursts of a train", len(self.command.pieces), 1, MAX_TRAIN)
         whole_number("spreading", self.spreading, 1, MAX_SPREADING)
         whole_number("serial", self.serial, 0, SERIALS - 1)
@@ -63,10 +73,16 @@ class Order:
     correction: Correction | None = None
     #: Time the making and uploading of a full frame, without sending it.
     rehearse: bool = False
-    #: Set the host's count of frames by the radio again.
-    retime: bool = False
     beacons: Beacons | None = None
     train: Train | None = None
+    #: Set the host's count of frames by the radio again, as a node does after every train.
+    retime: bool = False
+
+    def __post_init__(self) -> None:
+        if (wrong := self.correction) is not None:
+            values = np.r_[wrong.level_db, wrong.cfo_hz, wrong.shape.delay, wrong.shape.ripple]
+            if values.shape != (3 + RIPPLE_TERMS,) or not np.isfinite(values).all():
+                raise ValueError("a correction must hold finite numbers")
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ _FEWEST_JUDGED = 16
 
 @dataclass(frozen=True, eq=False)
 class Heard:
-    """One frame's pilots. A node counts as heard only if its tag has the `serial` of most."""
+    """One frame's pilots. A node counts as heard only if its tag has the frame's `serial`."""
 
     frame: tones.Frame
     #: The (symbols, subcarriers) values, scaled so that a node at its target has `TARGET_LEVEL`.
@@ -47,8 +47,18 @@ class Heard:
 
 
 def hear(
-    capture: Complex, frame: tones.Frame, nodes: tuple[int, ...], headroom_db: float, rate_hz: float
+    capture: Complex,
+    frame: tones.Frame,
+    nodes: tuple[int, ...],
+    headroom_db: float,
+    rate_hz: float,
+    due: int,
 ) -> Heard:
+    """The frame's serial number is the one that is `due`, if any node has it.
+
+    A host that has lost frames does not know what is due, so in a frame with tones the number of
+    most nodes stands in. A sounding has no such excuse, which is how it finds a node that slipped.
+    """
     scale = ofdm.amplitude(headroom_db + tones.BACKOFF_DB - ofdm.SOUNDING_BACKOFF_DB)
     samples = capture[MARGIN : MARGIN + frame.samples]
     samples = samples - samples.mean()
@@ -58,7 +68,9 @@ def hear(
     soundings, offsets_hz = np.stack(pairs, axis=1), [each * rate_hz for each in rotations]
     found = measure_links(nodes, soundings, SUBCARRIERS, offsets_hz, rate_hz, ofdm.PREFIX)
     tags = [serial if link.heard else None for serial, link in zip(serials, found, strict=True)]
-    serial = next((tag for tag, _ in Counter(tags).most_common() if tag is not None), None)
+    serial, votes = (due, len(tags)) if due in tags else Counter(tags).most_common(1)[0]
+    if serial != due and not (frame.tones and 2 * votes > len(tags)):
+        serial = None
     links = tuple(
         replace(
             link,
