@@ -49,7 +49,9 @@ def search(capture: Complex) -> Iterator[Beacon]:
     power = (whole.real**2 + whole.imag**2).mean(axis=1)
     loud = power > _ABOVE_NOISE * np.quantile(power, 0.2) + 1e-12
     for edge in np.flatnonzero(loud[1:] & ~loud[:-1]).tolist():
-        start = max((edge - 1) * _WINDOW, 0)
+        # A leaking carrier looks like the start of a packet, so little may come before one.
+        head = np.abs(capture[edge * _WINDOW :][: 3 * SYMBOL]) ** 2
+        start = max(edge * _WINDOW + int(np.argmax(head > head.mean() / 2)) - _WINDOW // 4, 0)
         samples = capture[start : start + LENGTH + 2 * SYMBOL]
         packet = ppdu.decode(samples, latest_start=2 * SYMBOL)
         if packet is None or len(packet.payload) != _PAYLOAD.size:

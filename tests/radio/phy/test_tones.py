@@ -1,8 +1,8 @@
-"""The frame for energy detection, over channels made here."""
+"""The frames and beacons of stock firmware, over channels made here."""
 
 import numpy as np
 import pytest
-from oacfl_radio.phy import ofdm, tones
+from oacfl_radio.phy import beacon, ofdm, tones
 from oacfl_radio.protocol.stock import reception
 
 RATE = 5e6
@@ -58,3 +58,18 @@ def test_offsets_beyond_the_pilots_range_are_measured():
     heard = received(random.integers(2, size=(10, 100)), 10, random, offsets_hz=offsets_hz)
     assert [link.cfo_hz for link in heard.links] == pytest.approx(offsets_hz, abs=15)
     assert reception.receive(heard, 0, 100, 2, RATE).fault == reception.ASTRAY
+
+
+@pytest.mark.parametrize("snr_db", [6, 20, 60])
+@pytest.mark.parametrize("leak_db", [-10, -40])
+def test_a_beacon_is_found_anywhere_beside_a_leaking_carrier(snr_db, leak_db):
+    random, sent = np.random.default_rng(snr_db), beacon.encode(4, 5, 6)
+    for start in random.integers(200, 10_000, 12):
+        offset = random.uniform(-46e3, 46e3) / RATE
+        capture = random.normal(size=(20_000, 2)) @ [1, 1j] / 2**0.5 * 10 ** (-snr_db / 20)
+        capture += 10 ** (leak_db / 20) * np.exp(2j * np.pi * offset * np.arange(20_000))
+        capture[start : start + len(sent)] += ofdm.shift(sent, offset) / sent.std()
+        (found,) = beacon.search(capture)
+        assert (found.node, found.serial, found.frame) == (4, 5, 6)
+        assert found.arrival == pytest.approx(start, abs=0.5)
+        assert found.rotation * RATE == pytest.approx(offset * RATE, abs=100)

@@ -13,16 +13,18 @@ from oacfl_radio.device.tdd import TddConnection
 from oacfl_radio.protocol import SyncError, job, run_job
 from oacfl_radio.protocol.hosts import run_hosts
 from oacfl_radio.protocol.stock import reception
-from oacfl_radio.virtual import ROOMS, VirtualTestbed
+from oacfl_radio.virtual import ROOMS, Environment, VirtualTestbed
 
 from oacfl import Constellation
 
 
 @contextmanager
-def loaded(nodes=3, parameters=40_000, levels=2, *, seed=11, room="paper", p=None, **options):
+def loaded(
+    nodes=3, parameters=40_000, levels=2, *, seed=11, room=ROOMS["paper"], p=None, **options
+):
     constellation = Constellation(levels)
     symbols = np.random.default_rng(seed).choice(levels, size=(nodes, parameters), p=p)
-    with VirtualTestbed(nodes, seed=seed, environment=ROOMS[room], firmware="stock") as testbed:
+    with VirtualTestbed(nodes, seed=seed, environment=room, firmware="stock") as testbed:
         radios = [testbed.settings(node) for node in range(nodes)]
         with run_hosts(testbed.settings(), radios, **options) as (fusion, agents):
 
@@ -156,9 +158,19 @@ def test_the_fusion_nodes_radio_may_be_unplugged_between_jobs(monkeypatch):
 
 
 def test_hosts_six_times_slower_get_longer_frames():
-    with loaded(2, 10_000, room="slow-hosts") as bed:
+    with loaded(2, 10_000, room=ROOMS["slow-hosts"]) as bed:
         assert bed.finish(bed.bursts()) == (0, 1)
         assert bed.fusion._radio.frame_s == pytest.approx(6 * 0.0349, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "room",
+    [Environment(min_path_loss_db=22, max_path_loss_db=40), Environment(echo_loss_db=7)],
+    ids=["on one desk", "with strong echoes"],
+)
+def test_other_rooms(room):
+    with loaded(6, 3000, room=room) as bed:
+        assert bed.finish(bed.bursts()) == tuple(range(6))
 
 
 def test_a_loud_node_with_a_code_of_its_own_is_left_out():

@@ -144,7 +144,6 @@ class StockController(Controller[StockPluto]):
         return min(self.capacity(nodes, constellation, blocks), _PATTERN_PARAMETERS)
 
     def _keep(self, nodes: tuple[int, ...]) -> None:
-        self._radio.rx_gain_db = self.settings.rx_gain_db
         before = self._grid.airtime
         self._grid.keep(nodes)
         if self._grid.airtime != before:  # the frames may have new numbers, and beacons just ended

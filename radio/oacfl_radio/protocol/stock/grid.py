@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from oacfl_radio.device import StockPluto
 from oacfl_radio.device.tdd import TX_DEPTH
-from oacfl_radio.phy import beacon, tones
+from oacfl_radio.phy import beacon, ofdm, tones
 from oacfl_radio.phy.beacon import Beacon
 from oacfl_radio.phy.ofdm import SYMBOL
 from oacfl_radio.phy.precoder import Shape
@@ -35,6 +37,8 @@ _RETIME_S = 30.0
 _PATIENCE_S, _POLL_S = 8.0, 0.02
 # The searches for beacons in one alignment, and those in a row after which a node is given up.
 _SEARCHES, _MISSES = 12, 4
+# Radios on one desk drive the ADC into clipping, until a beacon has shown by how much.
+_CUT_DB = 20
 # A lead must leave room for the sample clocks to drift.
 _LEAD_ROOM = 1000
 
@@ -144,7 +148,7 @@ class Grid:
         """Each search corrects a node's frequency, or else moves its frames, or is its last."""
         radio, length = self._radio, self._radio.frame_samples
         moves: dict[int, int | None] = dict.fromkeys(nodes)
-        misses, done = dict.fromkeys(nodes, 0), list[int]()
+        misses, done, cut_db = dict.fromkeys(nodes, 0), list[int](), 0
         for _ in range(_SEARCHES):
             serial = self.serials(1)
             orders = {
@@ -153,12 +157,13 @@ class Grid:
             }
             self.tell(dict.fromkeys(done, Order()))
             began, sending = radio.now(), self._complete(orders)
-            frame, found = self._search(sending, serial)
+            frame, found, clipped = self._search(sending, serial, cut_db)
+            cut_db = min(cut_db + _CUT_DB, radio.settings.rx_gain_db) if clipped else 0
             sent = len(sending) * round((radio.now() - began) / radio.frame_s)
             self.airtime += Airtime(sent * beacon.LENGTH / self._rate, 1)
             moves, done = {}, [node for node in orders if node not in sending]
             for node in sending:
-                misses[node] = 0 if node in found else misses[node] + 1
+                misses[node] = 0 if node in found else misses[node] + (not clipped)
                 if node in found:
                     moves |= self._place(found[node], nodes.index(node), frame)
                 elif misses[node] < _MISSES:
@@ -170,16 +175,27 @@ class Grid:
                 break
         self.tell(dict.fromkeys([*done, *moves], Order()))
 
-    def _search(self, nodes: Iterable[int], serial: int) -> tuple[int, dict[int, Beacon]]:
-        """Capture a whole frame, and return its number and the nodes' beacons in it."""
+    def _search(
+        self, nodes: Iterable[int], serial: int, cut_db: int
+    ) -> tuple[int, dict[int, Beacon], bool]:
+        """Capture a whole frame with the RX gain lowered by `cut_db`.
+
+        Returns its number, the nodes' beacons in it, and whether the ADC clipped.
+        """
         radio = self._radio
         if not (nodes := set(nodes)):
-            return 0, {}
+            return 0, {}, False
+        radio.rx_gain_db = radio.settings.rx_gain_db - cut_db
         self.await_clear_phase()
         with radio.capturing(radio.frame_samples + beacon.PITCH, 1) as captures:
             frame, capture = next(captures)
-        found = beacon.search(capture)
-        return frame, {one.node: one for one in found if one.node in nodes and one.serial == serial}
+        found = {
+            one.node: replace(one, level=one.level * ofdm.amplitude(cut_db))
+            for one in beacon.search(capture)
+            if one.node in nodes and one.serial == serial
+        }
+        clipped = int(np.count_nonzero(np.abs(capture.real) > 0.99))
+        return frame, found, clipped > beacon.LENGTH / 100
 
     def _place(self, heard: Beacon, slot: int, frame: int) -> dict[int, int | None]:
         """Correct a node by its beacon. Returns its next move, or nothing once it is aligned."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from oacfl_radio.phy import ofdm, precoder, tones
+from oacfl_radio.phy import ofdm, tones
 from oacfl_radio.phy.ofdm import SUBCARRIERS, SYMBOL, Complex, Real
 from oacfl_radio.protocol.burst import ABSENT, PAPER_SCALE, Burst
 from oacfl_radio.protocol.links import measure_links
@@ -31,6 +31,9 @@ _MAX_FLOOR, _MAX_EXCESS = 0.1, 0.3
 # Where nodes share a code, their phases make its energy scatter. So many deviations are allowed.
 _DEVIATIONS = 5
 _FEWEST_JUDGED = 16
+# A node's power on a subcarrier is the mean of its neighbours, which a room's echoes treat alike.
+_SMOOTHING = np.abs(SUBCARRIERS[:, None] - SUBCARRIERS) <= 5
+_SMOOTHING = _SMOOTHING / _SMOOTHING.sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +104,8 @@ def receive(heard: Heard, first: int, count: int, levels: int, rate_hz: float) -
     )
     if burst.absent:
         return replace(burst, fault=ABSENT, suspects=burst.absent)
-    shapes = precoder.responses([link.shape for link in links], SUBCARRIERS)
-    powers = np.abs(shapes * sizes[:, None]) ** 2
+    powers = np.abs([link.response for link in links]) ** 2 @ _SMOOTHING
+    powers = np.maximum(powers - heard.noise / 2, powers / 2)
     shares = tones.despread(frame, heard.grid, powers)[:, : count * levels] / levels
     shares = shares.reshape(frame.codes, count, levels)
     floor = heard.noise / levels / powers.mean()
