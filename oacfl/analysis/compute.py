@@ -105,7 +105,7 @@ def compute(
         built.constellation.check_serves(wanted, count, members)
     uplink, ledger = channel or SimulatedChannel(), Ledger()
     send, is_simulated = load_sender(uplink.sender), uplink.sender == PACKED
-    node_config, doubts = getattr(uplink, "node_config", {}), dict[str, None]()
+    node_config, doubts = getattr(uplink, "node_config", {}), set[str]()
     results = {function.name: np.empty(readings.shape[1]) for function in wanted}
 
     def evaluate(
@@ -114,13 +114,11 @@ def compute(
         rows, senders = slots[block.start :][: len(detected)], block.per_symbol(block.senders)
         for function in wanted:
             results[function.name][rows] = built.evaluate(function, detected, members, senders)
-        for position, cause in block.dropped.items():
-            if not is_simulated:  # a simulator keeps the ledger
-                doubts[f"node {sending_nodes[position]} is left out of some results: {cause}"] = (
-                    None
-                )
+        if not is_simulated:  # a simulator keeps the ledger
+            for at, cause in block.dropped.items():
+                doubts.add(f"node {sending_nodes[at]} is left out of some results: {cause}")
         if block.counts is not None and (block.counts.sum(axis=1) != senders).any():
-            doubts[_INEXACT] = None
+            doubts.add(_INEXACT)
         if block.audit:
             block.audit(0, detected, wanted, members)
 
@@ -150,7 +148,7 @@ def compute(
             silence = uplink if is_simulated else SimulatedChannel()
             silence.receive(asked.among([]), [], partial(evaluate_nobody, slots))
     unheard = ledger.unheard_warning(ledger.participation)
-    for text in (*ledger.unequal_warning(wanted[0].name), *unheard, *doubts):
+    for text in (*ledger.unequal_warning(wanted[0].name), *unheard, *sorted(doubts)):
         warnings.warn(text, RuntimeWarning, stacklevel=2)
     return results
 

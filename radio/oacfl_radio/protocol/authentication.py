@@ -2,6 +2,7 @@
 
 import hmac
 import struct
+import time
 
 from oacfl_radio.protocol.counter import Counter
 
@@ -41,7 +42,7 @@ class Signer:
 
     def seal(self, payload: bytes, wait_s: float) -> bytes:
         """`wait_s` is the time from the command to the trigger that it announces."""
-        number = self._counter.next().to_bytes(_COUNTER_BYTES)
+        number = self._counter.next(time.time_ns() // 1000).to_bytes(_COUNTER_BYTES)
         message = payload + number + _WAIT.pack(round(wait_s * 1e3))
         return message + _tag(self._key, message)
 

@@ -3,12 +3,13 @@
 import fcntl
 import logging
 import os
-import time
 from pathlib import Path
 
 logger = logging.getLogger(__name__)
 
 _DIGITS = 20
+# Over a thousand years from 1970, and half of what a seal can hold.
+_DAMAGED = 2**55
 # A power cut loses the last writes, of the 30 s for which Linux may hold them back.
 _LOST_MICROSECONDS = 120 * 10**6
 
@@ -24,8 +25,8 @@ class Counter:
         self._path = Path(state, "oacfl", "command-counter") if kept else None
         self._last = 0
 
-    def next(self) -> int:
-        number = max(self._last + 1, time.time_ns() // 1000)
+    def next(self, now_us: int) -> int:
+        number = max(self._last + 1, now_us)
         if self._path is not None:
             try:
                 number = self._raise_above_file(self._path, number)
@@ -44,7 +45,7 @@ class Counter:
         with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
             fcntl.flock(file, fcntl.LOCK_EX)
             text = file.read(_DIGITS)
-            if text.isdigit() and int(text) >= number:
+            if text.isdigit() and number <= int(text) < _DAMAGED:
                 number = int(text) + (1 if self._last else _LOST_MICROSECONDS)
             file.seek(0)
             file.write(b"%0*d\n" % (_DIGITS, number))

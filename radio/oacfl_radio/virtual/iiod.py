@@ -308,9 +308,8 @@ class _Session:
         with self._clock.lock:
             times, prepared, self._host.prepared = self._server.times, self._host.prepared, False
             # The command has a round trip of its own, before the samples.
-            work = times.request + len(samples) * (
-                times.transfer + times.modulation * (not prepared)
-            )
+            each = times.transfer + times.modulation * (not prepared)
+            work = times.request + len(samples) * each
             self._time.request(lambda: board.dma.push(samples), work)
             # A push returns when the kernel has a free buffer for the next one.
             if free() == math.inf:

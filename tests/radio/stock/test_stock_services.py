@@ -172,3 +172,11 @@ def test_a_deployment_lets_the_fusion_machine_reach_every_node(oacfl_cli, tmp_pa
     assert deployed.nodes[0].read_token()
     file.write_text(text + 'address = "127.0.0.1:18501"\n')
     assert "cannot reach that of node-0" in oacfl_cli(*deploy).err
+
+
+def test_compute_names_a_node_that_is_left_out():
+    with VirtualServices(3, firmware="stock") as running:
+        running.radios.spoil(1, "antenna")
+        with pytest.warns(RuntimeWarning, match="node 1 is left out of some results"):
+            result = oacfl.compute([[1], [1], [0]], [0, 1], "sum", RadioChannel(running.testbed))
+    assert result["sum"].tolist() == [1]

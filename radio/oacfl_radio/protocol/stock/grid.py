@@ -200,10 +200,8 @@ class Grid:
     def _place(self, heard: Beacon, slot: int, frame: int) -> dict[int, int | None]:
         """Correct a node by its beacon. Returns its next move, or nothing once it is aligned."""
         length, node = self._radio.frame_samples, heard.node
-        offset_hz, level_db = (
-            heard.rotation * self._rate,
-            20 * math.log10(heard.level / TARGET_LEVEL),
-        )
+        offset_hz = heard.rotation * self._rate
+        level_db = 20 * math.log10(heard.level / TARGET_LEVEL)
         self.corrections[node] = correction = Correction(level_db, offset_hz)
         if abs(offset_hz) > RETUNE_ABOVE * self._radio.settings.frequency_hz:
             return {node: None}
