@@ -49,9 +49,9 @@ def command(
     room: RoomOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the report as JSON.")] = False,
 ) -> None:
-    """Test this computer's radios, from one in loopback to a sum, and measure their hosts' times.
+    """Test this computer's radios, from loopback to a sum.
 
-    It transmits. The exit status is 1 if a step failed.
+    It transmits, and measures the hosts' times. The exit status is 1 if a step failed.
     """
     from oacfl_radio.service.requirements import require_driver, require_extra
 

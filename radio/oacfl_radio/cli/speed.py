@@ -1,6 +1,7 @@
 """`oacfl testbed speed`."""
 
 import json
+import math
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -89,7 +90,8 @@ def command(
         "wrong sums": f"{result.wrong:,}",
     }
     if running == "stock":
-        rows["exact counts"] = f"{result.exact_counts:.2%}, with a bias of {result.count_bias:+.3f}"
+        exact = math.floor(result.exact_counts * 1e4) / 1e4  # one wrong count is not 100 %
+        rows["exact counts"] = f"{exact:.2%}, with a bias of {result.count_bias:+.3f}"
     if result.left_out:
         rows["left out"] = ", ".join(result.left_out)
     print("\n".join(f"{name:<23}{value}" for name, value in rows.items()))

@@ -28,8 +28,9 @@ BACKOFF_DB = 11.0
 SERIALS = 1 << 24
 
 _TONES = len(SUBCARRIERS)
-# So many nodes take turns between a node's two pilots, which then measure its offset to 3 Hz.
-_TURNS = 10
+# A node's two pilots lie so many symbols apart. Closer ones measure its offset to only 25 Hz, and
+# those further apart leave more for the prefixes to tell.
+_FEWEST_TURNS, _MOST_TURNS = 4, 10
 _TAG_BITS = 32
 
 
@@ -49,7 +50,7 @@ class Frame:
     @property
     def room(self) -> int:
         """The tones that a full frame holds."""
-        return (FRAME_SYMBOLS - 2 * self.slots - 1) // self.codes * _TONES
+        return int(FRAME_SYMBOLS - self.data.start - 1) // self.codes * _TONES
 
     @property
     def groups(self) -> int:
@@ -59,12 +60,15 @@ class Frame:
     @cached_property
     def pilots(self) -> NDArray[np.int64]:
         """(slots, 2): the symbols of each node's pilots."""
-        runs = np.array_split(np.arange(self.slots), -(-self.slots // _TURNS))
-        return np.concatenate([(run + run[0])[:, None] + [0, len(run)] for run in runs])
+        turns = self.data.start // 2
+        runs = np.array_split(np.arange(turns), -(-turns // _MOST_TURNS))
+        places = [(run + run[0])[:, None] + [0, len(run)] for run in runs]
+        return np.concatenate(places)[: self.slots]
 
     @property
     def data(self) -> slice:
-        return slice(2 * self.slots, 2 * self.slots + self.groups * self.codes)
+        start = 2 * max(self.slots, _FEWEST_TURNS)
+        return slice(start, start + self.groups * self.codes)
 
     @property
     def samples(self) -> int:

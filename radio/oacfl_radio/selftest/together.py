@@ -14,7 +14,7 @@ from oacfl_radio.selftest.results import Result, judged
 
 # Two oscillators that are each within their 25 ppm.
 _MAX_PPM = 50
-# The RMS change of a node's offset in one second. The soundings' own noise gives up to 25 Hz.
+# The RMS change of a node's offset in one second. The soundings' own noise gives about 15 Hz.
 _MAX_DRIFT_HZ = 50.0
 _DRIFT_SECONDS = 8
 _PARAMETERS = 5000

@@ -31,7 +31,7 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 _SHARED_CODES = (
-    "%d stock nodes share %d codes, so their counts are right on average but mostly not exact. "
+    "%d stock nodes share their codes, so their counts are right on average but mostly not exact. "
     "That suits a mean; for exact counts, set spreading = %d in the testbed file"
 )
 
@@ -132,7 +132,7 @@ class RadioChannel:
             )
         if self.default_scheme and len(usable) > self.testbed.spreading and not self._warned:
             self._warned = True
-            logger.warning(_SHARED_CODES, len(usable), self.testbed.spreading, len(usable))
+            logger.warning(_SHARED_CODES, len(usable), len(usable))
         start, stop = transmission.window or (0, transmission.length)
         start, stop = max(start, 0), min(stop, transmission.length)
         if start >= stop:

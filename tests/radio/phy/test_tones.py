@@ -53,6 +53,12 @@ def test_a_node_with_another_tag_is_absent():
     assert (heard.serial, reception.receive(heard, 0, 200, 2, RATE).absent) == (9, (1,))
 
 
+def test_a_lone_nodes_offset_is_measured_well_within_the_50_hz_of_being_in_sync():
+    random = np.random.default_rng(0)
+    frames = (received(np.zeros((1, 9), int), 1, random, offsets_hz=[0]) for _ in range(60))
+    assert np.std([heard.links[0].cfo_hz for heard in frames]) < 8
+
+
 def test_offsets_beyond_the_pilots_range_are_measured():
     random, offsets_hz = np.random.default_rng(0), np.linspace(-2500, 2500, 10)
     heard = received(random.integers(2, size=(10, 100)), 10, random, offsets_hz=offsets_hz)
