@@ -107,6 +107,17 @@ def test_the_measured_times_set_the_pace_and_the_file_keeps_its_comments(selftes
     assert pace.turnaround_s > 3 * 0.05
 
 
+def test_a_turnaround_that_was_not_measured_stays(selftest):
+    with VirtualTestbed(1, firmware="stock") as testbed:
+        Path("lab.toml").write_text(
+            'frequency-hz = 920e6\nfirmware = "stock"\nturnaround-s = 0.2\n'
+            f'[fusion]\nradio = "{testbed.uri()}"\n[[nodes]]\nradio = "{testbed.uri(0)}"\n'
+        )
+        assert selftest("--testbed", "lab.toml").code == 0
+    described = read_testbed("lab.toml")
+    assert (described.turnaround_s, described.times == Times()) == (0.2, False)
+
+
 def test_it_leaves_a_running_service_its_radio(selftest):
     with VirtualServices(1) as virtual:
         result = selftest("--testbed", virtual.testbed.path)

@@ -105,7 +105,7 @@ def settle(
     testbed: Testbed, hosts: Sequence[Host], results: Sequence[Result], *, keep_times: bool
 ) -> list[str]:
     """Put the measured times in the testbed file, and say what became of them."""
-    measured = pacing.measured_pace(results)
+    measured = pacing.measured_pace(results, testbed)
     if measured is None or not testbed.nodes or any(one.status == "failed" for one in results):
         return []
     if len(hosts) <= len(testbed.nodes):

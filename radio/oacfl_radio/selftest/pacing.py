@@ -6,7 +6,7 @@ from dataclasses import asdict, astuple
 import tomlkit
 
 from oacfl.files import read_text, write_atomically
-from oacfl_radio.protocol.pace import MAX_TIMES, MAX_TURNAROUND_S, TURNAROUND_S, Times
+from oacfl_radio.protocol.pace import MAX_TIMES, MAX_TURNAROUND_S, Times
 from oacfl_radio.selftest.results import Result
 from oacfl_radio.service.testbed import FORMAT_VERSION, Testbed
 
@@ -18,7 +18,7 @@ _WAIT_MARGIN, _UPLOAD_MARGIN = 1.5, 1.2
 Pacing = tuple[float, Times]
 
 
-def measured_pace(results: Sequence[Result]) -> Pacing | None:
+def measured_pace(results: Sequence[Result], testbed: Testbed) -> Pacing | None:
     """The times of the slowest host, with a margin; None if they were not all measured."""
 
     def slowest(name: str, margin: float, limit: float) -> float | None:
@@ -30,8 +30,8 @@ def measured_pace(results: Sequence[Result]) -> Pacing | None:
     burst_s = slowest("burst_s", _UPLOAD_MARGIN, MAX_TIMES * Times.burst_s)
     if retune_s is None or sample_s is None or burst_s is None:
         return None
-    # Stock nodes decode no commands.
-    turnaround_s = slowest("turnaround_s", _WAIT_MARGIN, MAX_TURNAROUND_S) or TURNAROUND_S
+    # Stock nodes decode no commands, so their turnaround stays as it is.
+    turnaround_s = slowest("turnaround_s", _WAIT_MARGIN, MAX_TURNAROUND_S) or testbed.turnaround_s
     return turnaround_s, Times(retune_s, sample_s, burst_s)
 
 

@@ -68,7 +68,7 @@ def _identify(radio: Pluto | StockPluto, name: str) -> Iterator[Result]:
 
 
 def _together(testbed: Testbed, nodes: Sequence[Host], so_far: list[Result]) -> Iterator[Result]:
-    turnaround_s, times = measured_pace(so_far) or (testbed.turnaround_s, testbed.times)
+    turnaround_s, times = measured_pace(so_far, testbed) or (testbed.turnaround_s, testbed.times)
     options = {"turnaround_s": turnaround_s, "times": times, "spreading": testbed.spreading}
     radios = [host.radio for host in nodes]
     with run_hosts(testbed.fusion.radio, radios, **options) as (fusion, agents):
