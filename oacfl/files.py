@@ -6,6 +6,7 @@ import shutil
 import sys
 import tomllib
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,12 @@ def resolve(path: Path) -> Path:
         return path.resolve()
     except RuntimeError as cause:
         raise ValueError(f"the path {path} cannot be followed: {cause}") from None
+
+
+def free_name(stem: str, suffix: str) -> Path:
+    """The first of stem, stem-2, ... with this suffix that the working folder does not hold."""
+    names = (Path(f"{stem}{suffix}" if n == 1 else f"{stem}-{n}{suffix}") for n in count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

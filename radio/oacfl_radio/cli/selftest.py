@@ -58,6 +58,7 @@ def command(
     require_driver()
     require_extra("tomlkit")
     from oacfl.files import write_atomically
+    from oacfl_radio.device.settings import EMULATED_URI
     from oacfl_radio.doctor import findings
     from oacfl_radio.selftest import bench, results, sequence
 
@@ -84,7 +85,7 @@ def command(
                     print(result.finding().line(), flush=True)
         except KeyboardInterrupt:
             found.append(results.Result("selftest", "fusion", "failed", "it was interrupted"))
-    emulated = any(host.radio.uri.startswith("ip:127.0.0.1:") for host in hosts)
+    emulated = any(host.radio.uri.startswith(EMULATED_URI) for host in hosts)
     report = results.report(found, described.fusion.radio, emulated)
     write_atomically(path, json.dumps(report, indent=2) + "\n")
     lines = ["", findings.summary([result.finding() for result in found])]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from oacfl.files import read_toml
+from oacfl_radio.device.settings import EMULATED_URI
 from oacfl_radio.service.testbed import (
     Address,
     Host,
@@ -209,7 +210,7 @@ def _check_ports(plan: Plan, one_computer: bool) -> None:
     claims = [(testbed.fusion.machine, plan.superlink.port, "the SuperLink")]
     for host in (testbed.fusion, *testbed.nodes):
         claims.append((host.machine, host.listen.port, f"the service of {host.name}"))
-        if (port := host.radio.uri.removeprefix("ip:127.0.0.1:")).isdigit():
+        if (port := host.radio.uri.removeprefix(EMULATED_URI)).isdigit():
             claims.append((host.machine, int(port), f"the radio of {host.name}"))
     for node in testbed.nodes:
         claims.append((node.machine, plan.supernode_port(node), f"the SuperNode of {node.name}"))

@@ -22,6 +22,9 @@ FUSION_RX_GAIN_RANGE_DB = (21, RX_GAIN_RANGE_DB[1])
 Firmware = Literal["oacfl", "stock"]
 FIRMWARES = get_args(Firmware)
 
+#: How the URI of an emulated radio begins. Its port follows.
+EMULATED_URI = "ip:127.0.0.1:"
+
 # libiio answers an empty URI, "ip:" and "usb:" by searching for any radio it can find.
 _EXPLICIT_URI = re.compile(r"ip:[\w\[][\w.:\[\]%-]*|usb:\d+\.\d+(\.\d+)?", re.ASCII)
 

@@ -4,6 +4,7 @@ import errno
 import os
 
 from oacfl_radio.device import FirmwareError, RadioError
+from oacfl_radio.device.settings import EMULATED_URI
 from oacfl_radio.device.tdd import check_firmware
 from oacfl_radio.device.transceiver import libraries
 from oacfl_radio.doctor.findings import Finding, failure
@@ -63,7 +64,7 @@ def radio_fault(uri: str, message: str, host: str | None) -> Finding:
         remedy = "add the user to the group plugdev; deploy/install.sh installs the udev rule"
     elif uri.startswith("usb:"):
         remedy = "check the cable. A usb: URI changes whenever the radio is plugged in, so use ip:"
-    elif uri.startswith("ip:127.0.0.1:"):
+    elif uri.startswith(EMULATED_URI):
         remedy = "if this radio is an emulated one, start: oacfl testbed emulate"
     else:
         remedy = (

@@ -7,9 +7,9 @@ from oacfl_radio.protocol.fusion import FusionController
 from oacfl_radio.protocol.job import SyncError, run_job
 from oacfl_radio.protocol.measurement import Measurement, measure
 from oacfl_radio.protocol.node import NodeAgent
-from oacfl_radio.protocol.pace import Times
 from oacfl_radio.protocol.records import Airtime, Link, Recording, Segment
 from oacfl_radio.protocol.stock import StockAgent, StockController
+from oacfl_radio.times import Times
 
 __all__ = [
     "MAX_NODES",

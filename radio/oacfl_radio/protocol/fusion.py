@@ -18,7 +18,7 @@ from oacfl_radio.protocol.commands import Aggregation, checked_nodes
 from oacfl_radio.protocol.controller import Controller
 from oacfl_radio.protocol.corrections import Corrector
 from oacfl_radio.protocol.downlink import Downlink
-from oacfl_radio.protocol.pace import TURNAROUND_S, Pace, Times
+from oacfl_radio.protocol.pace import Pace
 from oacfl_radio.protocol.records import (
     DEAD_BAND_DB,
     MAX_CFO_HZ,
@@ -28,6 +28,7 @@ from oacfl_radio.protocol.records import (
     Recording,
     Segment,
 )
+from oacfl_radio.times import TURNAROUND_S, Times
 
 # For each attempt to synchronise, how much more time a node gets that has not been heard.
 _SYNC_SLOWDOWNS = (1, 1, 2, 2, 2)

@@ -11,8 +11,8 @@ from oacfl_radio.protocol.agent import Agent
 from oacfl_radio.protocol.controller import AnyController
 from oacfl_radio.protocol.fusion import FusionController
 from oacfl_radio.protocol.node import NodeAgent
-from oacfl_radio.protocol.pace import TURNAROUND_S, Times
 from oacfl_radio.protocol.stock import Network, StockAgent, StockController, direct
+from oacfl_radio.times import TURNAROUND_S, Times
 
 Hosts = tuple[AnyController, list[Agent[Any]]]
 

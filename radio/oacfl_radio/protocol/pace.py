@@ -1,14 +1,11 @@
 """How much time the fusion node gives the nodes' hosts."""
 
-from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 from oacfl.core.checks import real_number
 from oacfl_radio.fpga.registers import READOUT_CYCLES
+from oacfl_radio.times import MAX_TURNAROUND_S, TURNAROUND_S, Times
 
-TURNAROUND_S, MAX_TURNAROUND_S = 0.05, 2
-#: Each of the `Times` may be set to so many times its default.
-MAX_TIMES = 100
 MAX_SLOWDOWN = 16
 
 _CLEAN_TRAINS_TO_SPEED_UP = 16
@@ -16,22 +13,6 @@ _CLEAN_TRAINS_TO_SPEED_UP = 16
 _STEP = 1.25
 # A node starts a train about this many bursts ahead of the air.
 _HEAD_START = 2
-
-
-@dataclass(frozen=True)
-class Times:
-    """What a node's host is given, in seconds. The defaults are assumed; a self-test measures."""
-
-    #: To correct its oscillator.
-    retune_s: float = 0.1
-    #: To compute and upload one sample, and each burst besides.
-    sample_s: float = 0.6e-6
-    burst_s: float = 3e-3
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            limit = MAX_TIMES * getattr(Times, field.name)
-            real_number(field.name, getattr(self, field.name), 0, limit)
 
 
 class Slowdowns(NamedTuple):

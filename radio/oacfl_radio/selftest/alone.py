@@ -15,8 +15,8 @@ from oacfl_radio.fpga import Listen, Program, Stage, Transmit
 from oacfl_radio.phy import beacon, ofdm, ppdu, sounding, spread
 from oacfl_radio.phy.ofdm import Complex
 from oacfl_radio.protocol import timing
-from oacfl_radio.protocol.pace import TURNAROUND_S, Times
 from oacfl_radio.selftest.results import Result, judged
+from oacfl_radio.times import TURNAROUND_S, Times
 
 #: The antennas are a few centimetres apart, so the radio sends 20 dB below its usual start.
 LOOPBACK_GAIN_DB = -30.0

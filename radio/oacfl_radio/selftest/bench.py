@@ -4,10 +4,9 @@ import os
 import socket
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 
-from oacfl.files import describe_error, write_atomically
+from oacfl.files import describe_error, free_name, write_atomically
 from oacfl_radio.deploy import manifest
 from oacfl_radio.device.settings import as_firmware
 from oacfl_radio.doctor.place import Place
@@ -30,8 +29,7 @@ _NO_FILE = Path(os.devnull)
 
 
 def report_path(out: Path | None) -> Path:
-    names = (Path("selftest.json" if n == 1 else f"selftest-{n}.json") for n in count(1))
-    path = out or next(name for name in names if not os.path.lexists(name))
+    path = out or free_name("selftest", ".json")
     if path.is_dir() or path.suffix.lower() != ".json":
         raise ValueError(f"out must name a .json file; got {path}")
     if not os.access(path.parent, os.W_OK):

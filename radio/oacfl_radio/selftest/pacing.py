@@ -6,9 +6,9 @@ from dataclasses import asdict, astuple
 import tomlkit
 
 from oacfl.files import read_text, write_atomically
-from oacfl_radio.protocol.pace import MAX_TIMES, MAX_TURNAROUND_S, Times
 from oacfl_radio.selftest.results import Result
 from oacfl_radio.service.testbed import FORMAT_VERSION, Testbed
+from oacfl_radio.times import MAX_TIMES, MAX_TURNAROUND_S, Times
 
 # A median leaves out the hosts' jitter. A wait that is too short costs a whole synchronisation,
 # whereas a train has its head start to draw on.

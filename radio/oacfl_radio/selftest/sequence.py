@@ -4,6 +4,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
+from oacfl_radio.deploy.plan import stem
 from oacfl_radio.device import Pluto, RadioError, StockPluto
 from oacfl_radio.doctor.radios import radio_fault
 from oacfl_radio.protocol import SyncError
@@ -16,10 +17,6 @@ from oacfl_radio.service.testbed import Host, Testbed
 Steps = Generator[Result, None, bool]
 
 
-def label(host: Host) -> str:
-    return "fusion" if host.number is None else f"node-{host.number}"
-
-
 def self_test(testbed: Testbed, hosts: Sequence[Host]) -> Iterator[Result]:
     """Test the radios of these hosts, which are attached to this computer and not in use."""
     results: list[Result] = []
@@ -27,7 +24,7 @@ def self_test(testbed: Testbed, hosts: Sequence[Host]) -> Iterator[Result]:
         texts = {name: getattr(result, name) for name in ("measured", "remedy")}
         # The longest first, since one address may begin with another.
         for host in sorted(hosts, key=lambda host: -len(host.radio.uri)):
-            uri, radio = host.radio.uri, f"<{label(host)}>"
+            uri, radio = host.radio.uri, f"<{stem(host)}>"
             texts = {name: text.replace(uri, radio) for name, text in texts.items()}
         results.append(replace(result, **texts))
         yield results[-1]
@@ -46,7 +43,7 @@ def _sequence(testbed: Testbed, hosts: Sequence[Host], so_far: list[Result]) -> 
 
 
 def _alone(host: Host) -> Steps:
-    name, stock = label(host), host.radio.firmware == "stock"
+    name, stock = stem(host), host.radio.firmware == "stock"
     with closing(StockPluto(host.radio) if stock else Pluto(host.radio)) as radio:
         if not (yield from _attempt("firmware", host, _identify(radio, name))):
             return False
@@ -75,10 +72,10 @@ def _together(testbed: Testbed, nodes: Sequence[Host], so_far: list[Result]) -> 
         linked = []
         for host, agent in zip(nodes, agents, strict=True):
             heard = yield from _attempt(
-                "link", host, together.check_link(fusion, agent, label(host))
+                "link", host, together.check_link(fusion, agent, stem(host))
             )
             # A radio that drifts is hard to bring into sync, so that is asked in any case.
-            drift = together.check_drift(fusion, agent, label(host))
+            drift = together.check_drift(fusion, agent, stem(host))
             if (yield from _attempt("drift", host, drift)) and heard:
                 linked.append(agent)
         if linked:
@@ -99,6 +96,6 @@ def _attempt(step: str, host: Host, results: Iterable[Result]) -> Steps:
             if isinstance(cause, SyncError)
             else fault.remedy
         )
-        yield Result(step, label(host), "failed", fault.detail, remedy=remedy)
+        yield Result(step, stem(host), "failed", fault.detail, remedy=remedy)
         return False
     return passed

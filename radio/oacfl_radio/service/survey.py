@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
+from oacfl.files import free_name
 from oacfl_radio.protocol import Measurement
 from oacfl_radio.service.fusion_client import Heard
 from oacfl_radio.service.requirements import require_extra
@@ -31,7 +31,7 @@ class Survey:
 
     @classmethod
     def prepare(cls, gains: Path | None, captures: Path | None) -> "Survey":
-        named, gains = gains is not None, gains or _free_name()
+        named, gains = gains is not None, gains or free_name("gains", ".csv")
         if gains.is_dir() or gains.suffix.lower() != ".csv":
             raise ValueError(f"out must name a .csv file; got {gains}")
         if not gains.parent.is_dir() or not os.access(gains.parent, os.W_OK):
@@ -69,9 +69,4 @@ class Survey:
             try:
                 return self.gains.open("wb" if self.named else "xb")
             except FileExistsError:  # another measurement took the name meanwhile
-                self.gains = _free_name()
-
-
-def _free_name() -> Path:
-    names = (Path("gains.csv" if n == 1 else f"gains-{n}.csv") for n in count(1))
-    return next(name for name in names if not os.path.lexists(name))
+                self.gains = free_name("gains", ".csv")

@@ -25,7 +25,7 @@ from oacfl_radio.device.settings import (
 from oacfl_radio.fpga.exchange import MAX_NODES
 from oacfl_radio.phy.ofdm import SAMPLE_RATE_HZ
 from oacfl_radio.phy.tones import MAX_SPREADING, SPREADING
-from oacfl_radio.protocol.pace import Times
+from oacfl_radio.times import MAX_TURNAROUND_S, TURNAROUND_S, Times
 
 #: Version 2 adds the command key, and version 3 the keys of `_VERSION_3`.
 FORMAT_VERSION = 3
@@ -194,7 +194,7 @@ class _TopTable(_Table):
     sample_rate_hz: float = Field(
         SAMPLE_RATE_HZ, ge=SAMPLE_RATE_RANGE_HZ[0], le=SAMPLE_RATE_RANGE_HZ[1]
     )
-    turnaround_s: float = Field(0.05, ge=0, le=2)
+    turnaround_s: float = Field(TURNAROUND_S, ge=0, le=MAX_TURNAROUND_S)
     firmware: str = "oacfl"
     spreading: int = Field(SPREADING, ge=1, le=MAX_SPREADING)
     times: dict[str, Any] = {}

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import tomli_w
 
-from oacfl_radio.device.settings import as_firmware
+from oacfl_radio.device.settings import EMULATED_URI, as_firmware
 from oacfl_radio.ports import free_ports as free_ports
 from oacfl_radio.protocol.commands import check_node_count
 from oacfl_radio.service.fusion import FusionService
@@ -27,7 +27,6 @@ from oacfl_radio.service.testbed import (
 from oacfl_radio.virtual import Environment, VirtualTestbed
 from oacfl_radio.virtual.testbed import FREQUENCY_HZ
 
-_EMULATED = "ip:127.0.0.1:"
 _FIRST_RADIO_PORT = FIRST_PORT + 100
 
 
@@ -129,11 +128,11 @@ def emulate(
     """The emulated Plutos, not yet started, that answer at a testbed's radio URIs."""
     ports = []
     for host in (testbed.fusion, *testbed.nodes):
-        port = host.radio.uri.removeprefix(_EMULATED)
+        port = host.radio.uri.removeprefix(EMULATED_URI)
         if not port.isdigit() or not 0 < int(port) < 65536:
             raise ValueError(
                 f"{testbed.path}: the radio of {host.name} is {host.radio.uri!r}, and an emulated "
-                f"one must be '{_EMULATED}PORT'"
+                f"one must be '{EMULATED_URI}PORT'"
             )
         ports.append(int(port))
     nodes, firmware = len(testbed.nodes), testbed.fusion.radio.firmware
@@ -148,7 +147,7 @@ def virtual_file(
     if ports is None:
         firsts = FIRST_PORT, _FIRST_RADIO_PORT
         ports = [first + place for first in firsts for place in range(nodes + 1)]
-    uris = [f"{_EMULATED}{port}" for port in ports[nodes + 1 :]]
+    uris = [f"{EMULATED_URI}{port}" for port in ports[nodes + 1 :]]
     return format_testbed(with_firmware(_entries(names, uris, ports[: nodes + 1]), firmware))
 
 

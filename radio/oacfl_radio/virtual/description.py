@@ -12,8 +12,8 @@ from oacfl_radio.virtual.transceiver import ADC, DAC, DEVICE_NAMES, POWER_UP
 REGISTER_ACCESS = f"{ADC} DEBUG direct_reg_access"
 CLOCK = "iio:device9"
 #: The clock's attributes by which a host reports work that its radio does not see.
-WORK = ("computed", "calls", "bytes")
-_CLOCK_ATTRIBUTES = ("now", "sleep_until", "attending", "idle", "next_round", *WORK)
+_WORK = ("computed", "calls", "bytes")
+_CLOCK_ATTRIBUTES = ("now", "sleep_until", "attending", "idle", "next_round", *_WORK)
 
 # libiio validates what it is sent, so the document must carry its own grammar.
 _PROLOGUE = """<?xml version="1.0" encoding="utf-8"?>

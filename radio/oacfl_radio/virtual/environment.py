@@ -94,10 +94,8 @@ class HostTimes:
     @classmethod
     def of(cls, environment: Environment) -> "HostTimes":
         slowness = environment.turnaround_s / Environment.turnaround_s
-        times, varying = (
-            cls(*(seconds * slowness for seconds in astuple(cls()))),
-            environment.host_jitter,
-        )
+        times = cls(*(seconds * slowness for seconds in astuple(cls())))
+        varying = environment.host_jitter
         return replace(times, jitter=times.jitter * varying, pause=times.pause * varying)
 
     def draw_request(self, random: np.random.Generator) -> float:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from oacfl_radio.virtual.environment import Environment, HostTimes
+from oacfl_radio.virtual.environment import ROOMS, Environment, HostTimes
 from oacfl_radio.virtual.gated_dma import GatedDma
 from oacfl_radio.virtual.iiod import Server
 
 
 def _slow_host(server: Server) -> None:
-    slow = HostTimes.of(Environment(turnaround_s=6 * Environment.turnaround_s))
+    slow = HostTimes.of(ROOMS["slow-hosts"])
     server.times = replace(slow, retuning=server.times.retuning)
 
 

@@ -96,6 +96,11 @@ print(*sorted({"torch", "numba", "scipy", "matplotlib", "sklearn"} & set(sys.mod
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
 
 
+def test_a_client_process_does_not_load_the_protocol():
+    code = "import sys, oacfl_radio.service.sender; print('oacfl_radio.protocol' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
 def test_an_app_runs_under_a_superlink_with_separate_services(deployment, tmp_path):
     testbed = tmp_path / "testbed.toml"
     testbed.write_text(virtual_file(2, free_ports(6)))

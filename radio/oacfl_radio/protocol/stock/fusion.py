@@ -15,11 +15,12 @@ from oacfl_radio.protocol import commands, links
 from oacfl_radio.protocol.burst import Burst
 from oacfl_radio.protocol.commands import MAX_TRAIN, Aggregation, Correction, checked_nodes
 from oacfl_radio.protocol.controller import Controller
-from oacfl_radio.protocol.pace import TURNAROUND_S, Pace, Times
+from oacfl_radio.protocol.pace import Pace
 from oacfl_radio.protocol.records import Airtime, Link, Recording
 from oacfl_radio.protocol.stock import reception
 from oacfl_radio.protocol.stock.grid import Grid
 from oacfl_radio.protocol.stock.orders import Network, Order, Train
+from oacfl_radio.times import TURNAROUND_S, Times
 
 # The frames of a sounding, over which the scatter of the levels averages.
 _SOUNDING_FRAMES = 3
