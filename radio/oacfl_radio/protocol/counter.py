@@ -1,8 +1,8 @@
 """The number of each command, which rises across restarts whatever the calendar does."""
 
-import fcntl
 import logging
 import os
+import sys
 from pathlib import Path
 
 logger = logging.getLogger(__name__)
@@ -43,7 +43,10 @@ class Counter:
     def _raise_above_file(self, path: Path, number: int) -> int:
         path.parent.mkdir(parents=True, exist_ok=True)
         with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX)
             text = file.read(_DIGITS)
             if text.isdigit() and number <= int(text) < _DAMAGED:
                 number = int(text) + (1 if self._last else _LOST_MICROSECONDS)
