@@ -12,8 +12,6 @@ from oacfl_radio.protocol.agent import Agent
 from oacfl_radio.protocol.controller import AnyController
 from oacfl_radio.selftest.results import Result, judged
 
-# Two oscillators that are each within their 25 ppm.
-_MAX_PPM = 50
 # The RMS change of a node's offset in one second. The soundings' own noise gives about 15 Hz.
 _MAX_DRIFT_HZ = 50.0
 _DRIFT_SECONDS = 8
@@ -31,7 +29,7 @@ def check_link(fusion: AnyController, agent: Agent[Any], name: str) -> Iterator[
         measured += (
             f", at a TX gain of {status.tx_gain_db:g} dB; its oscillator is {ppm:+.1f} ppm off"
         )
-    texts = measured, f"in sync, and within {_MAX_PPM} ppm", finding.remedy
+    texts = measured, "in sync", finding.remedy
     holds = finding.status == "ok"
     yield judged("link", name, holds, texts, tx_gain_db=status.tx_gain_db, offset_ppm=ppm)
 
